@@ -1,0 +1,1 @@
+"""Data in, tokens and their statistics out."""

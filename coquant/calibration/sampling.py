@@ -1,0 +1,46 @@
+"""Lets a model write its own calibration text."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from coquant.models.offload import execution_device
+from coquant.models.watching import evaluating
+
+_BATCH = 32
+
+
+@torch.no_grad()
+def sample_windows(model: Any, count: int, length: int, seed: int) -> list[Tensor]:
+    """Unfiltered samples, so that they follow the model's own idea of text. Half keep the start
+    token that they grew from, since some tokenizers add one and some do not."""
+    generator = torch.Generator().manual_seed(seed)
+    config = model.config.get_text_config(decoder=True)
+    vocabulary = len(model.get_input_embeddings().weight)
+    starts = [getattr(config, name, None) for name in ("bos_token_id", "eos_token_id")]
+    start = next((s for s in starts if isinstance(s, int) and 0 <= s < vocabulary), 0)
+    device, windows = execution_device(model), []
+    steps = -(-count // _BATCH) * length
+    with evaluating(model), tqdm(total=steps, desc="Sampling text", delay=2) as progress:
+        for first in range(0, count, _BATCH):
+            tokens, cache = [torch.full((min(_BATCH, count - first), 1), start)], None
+            for _ in range(length):
+                ids = tokens[-1] if cache is not None else torch.cat(tokens, 1)
+                output = model(input_ids=ids.to(device), cache=cache, use_cache=True)
+                cache = getattr(output, "cache", None)
+                tokens.append(_draw(output.logits[:, -1, :vocabulary].float().cpu(), generator))
+                progress.update()
+            windows += [row[i % 2 :][:length] for i, row in enumerate(torch.cat(tokens, 1))]
+    return windows
+
+
+def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:
+    cumulative = logits.softmax(-1).cumsum(-1)
+    if not cumulative[:, -1].isfinite().all():
+        raise ValueError(
+            "The model's logits are NaN or infinite, so it cannot sample its own text."
+        )
+    points = torch.rand(len(logits), 1, generator=generator) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, points).clamp(max=logits.shape[1] - 1)

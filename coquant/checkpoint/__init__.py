@@ -1,0 +1,1 @@
+"""Saves and opens quantized models. docs/checkpoints.md defines the format."""

@@ -1,0 +1,154 @@
+"""The format: packed tensors as named plain tensors plus a JSON manifest, and back.
+
+Nothing read from a file is trusted. Every shape is derived from the model and the manifest.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coquant.formats.levels import stored_bits
+from coquant.formats.packing import packed_dtype, packed_shape
+from coquant.models.install import Packed
+from coquant.tensor import CacheCodec, SiteFormat, SubspaceQuantizedTensor
+from coquant.tensor.cache_codec import CODEC_TENSORS, CacheFormat
+from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS
+
+FORMAT_VERSION = 1
+METHOD = "coquant"
+BUFFER_PREFIX = "coquant_buffers."
+
+Reader = Callable[[str, tuple[int, ...], torch.dtype], Tensor]  # checks the shape and the dtype
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is damaged, or from a later release."""
+
+
+def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Tensors by name, with each site's once, and the manifest's `sites` and `caches`."""
+    tensors, sites = {}, {}
+    for name, weight in packed.weights.items():
+        form = weight._format._asdict()
+        site = form.pop("site")
+        if site not in sites:
+            rank = 0 if weight.reflector is None else len(weight.reflector)
+            stages = {
+                "rank": rank,
+                "permutes": weight.order is not None,
+                "mixes": weight.signs is not None,
+            }
+            sites[site] = {**form, **stages, "linears": [], "errors": packed.errors.get(site, {})}
+            tensors |= {f"{site}.site.{key}": getattr(weight, key) for key in SITE_TENSORS}
+        sites[site]["linears"].append(name)
+        tensors |= {f"{name}.{key}": getattr(weight, key) for key in WEIGHT_TENSORS}
+    caches = {}
+    for name, codec in packed.codecs.items():
+        (heads, key_width), value_width = codec.key_mean.shape, codec.value_mean.shape[1]
+        sizes = {"heads": heads, "key_width": key_width, "value_width": value_width}
+        caches[name] = codec.form._asdict() | sizes
+        tensors |= {f"{name}.kv_codec.{key}": getattr(codec, key) for key in CODEC_TENSORS}
+    present = {name: tensor for name, tensor in tensors.items() if tensor is not None}
+    return present, {"sites": sites, "caches": caches}
+
+
+def check_version(manifest: Mapping[str, Any]) -> None:
+    version = manifest.get("format_version")
+    if type(version) is not int or version < 1:
+        raise CheckpointError(f"The checkpoint's format version, {version!r}, is not valid.")
+    if version > FORMAT_VERSION:
+        raise CheckpointError(
+            f"The checkpoint has format version {version}, and this coquant reads up to "
+            f"{FORMAT_VERSION}. Upgrade coquant."
+        )
+
+
+def unflatten(
+    manifest: Mapping[str, Any],
+    shapes: Mapping[str, tuple[int, int]],
+    read: Reader,
+    dtype: torch.dtype,
+) -> Packed:
+    """`shapes` holds `(outputs, inputs)` of the model's linears."""
+    packed = Packed()
+    for name, entry in manifest["sites"].items():
+        widths = {shapes[linear][1] for linear in entry["linears"]}
+        if len(widths) != 1:
+            raise CheckpointError(f"The linears of site {name} disagree about its width.")
+        width = widths.pop()
+        bits = [_number(entry, name, key, 2, 8) for key in ("weight_bits", "low_bits", "high_bits")]
+        high = _number(entry, name, "high", 0, width - 1)
+        form = SiteFormat(name, high, bits[0], bits[1], bits[2], _clip(entry, name))
+        site = _read_site(name, entry, width, read)
+        for linear in entry["linears"]:
+            own = _read_weight(linear, shapes[linear], form, read)
+            packed.weights[linear] = SubspaceQuantizedTensor(
+                numbers=form, float_dtype=dtype, **own, **site
+            )
+        packed.errors[name] = {key: float(value) for key, value in entry["errors"].items()}
+    for name, entry in manifest["caches"].items():
+        packed.codecs[name] = _read_codec(name, entry, read)
+    return packed
+
+
+def _number(entry: Mapping[str, Any], owner: str, key: str, least: int, most: int) -> int:
+    value = entry[key]
+    if type(value) is not int or not least <= value <= most:
+        raise CheckpointError(
+            f"{key} of {owner} is {value!r}, outside the range {least} to {most}."
+        )
+    return value
+
+
+def _clip(entry: Mapping[str, Any], owner: str) -> float:
+    if not (isinstance(entry["clip"], int | float) and 0 < entry["clip"] <= 1):
+        raise CheckpointError(f"clip of {owner} is {entry['clip']!r}, outside the range 0 to 1.")
+    return float(entry["clip"])
+
+
+def _read_site(name: str, entry: Mapping[str, Any], width: int, read: Reader) -> dict[str, Any]:
+    rank = _number(entry, name, "rank", 0, entry["high"])
+    wanted = {
+        "channels": (True, (2, width), torch.float32),
+        "order": (entry["permutes"], (width,), torch.int32),
+        "reflector": (rank, (rank, width), torch.int8),
+        "reflector_scales": (rank, (2, rank), torch.float32),
+        "signs": (entry["mixes"], (width,), torch.int8),
+    }
+    site = {key: read(f"{name}.site.{key}", *kind) for key, (used, *kind) in wanted.items() if used}  # type: ignore[arg-type]
+    if "order" in site and site["order"].sort().values.tolist() != list(range(width)):
+        raise CheckpointError(f"{name}.site.order holds an index out of range, or a repeated one.")
+    if "signs" in site and (site["signs"].abs() != 1).any():
+        raise CheckpointError(f"{name}.site.signs holds values other than 1 and -1.")
+    return site
+
+
+def _read_weight(
+    name: str, shape: tuple[int, int], form: SiteFormat, read: Reader
+) -> dict[str, Any]:
+    outputs, width = shape
+    parts = {
+        "low_codes": (width - form.high, stored_bits(form.weight_bits)),
+        "high_codes": (form.high, 8),
+    }
+    codes = {
+        key: read(f"{name}.{key}", packed_shape(outputs, columns, bits), packed_dtype(bits))
+        for key, (columns, bits) in parts.items()
+        if columns
+    }
+    return codes | {"scales": read(f"{name}.scales", (3, outputs), torch.float32)}
+
+
+def _read_codec(name: str, entry: Mapping[str, Any], read: Reader) -> CacheCodec:
+    heads, tensors, highs = _number(entry, name, "heads", 1, 2**16), {}, []
+    for kind in ("key", "value"):
+        width, prefix = _number(entry, name, f"{kind}_width", 1, 2**16), f"{name}.kv_codec.{kind}"
+        highs.append(_number(entry, name, f"{kind}_high", 0, width - 1))
+        tensors[f"{kind}_mean"] = read(f"{prefix}_mean", (heads, width), torch.float32)
+        tensors[f"{kind}_basis"] = read(f"{prefix}_basis", (heads, width, width), torch.float16)
+    low_bits, high_bits = (_number(entry, name, key, 2, 8) for key in ("low_bits", "high_bits"))
+    return CacheCodec(
+        CacheFormat(highs[0], highs[1], low_bits, high_bits, _clip(entry, name)), **tensors
+    )

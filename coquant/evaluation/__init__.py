@@ -1,0 +1,1 @@
+"""How much a quantized model has lost, and the page that shows where."""

@@ -1,0 +1,57 @@
+"""Perplexity, and distance from the float model's predictions."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from coquant.models.offload import execution_device
+from coquant.models.watching import evaluating
+
+
+def _log_probabilities(model: Any, window: Tensor) -> Iterator[Tensor]:
+    with evaluating(model):
+        logits = model(window[None].to(execution_device(model)), use_cache=False).logits[0]
+    return (rows.float().log_softmax(-1).cpu() for rows in logits[:-1].split(64))
+
+
+@torch.no_grad()
+def evaluate(model: Any, windows: Sequence[Tensor], against: Any = None) -> dict[str, float]:
+    """Means over every predicted token. KL is `KL(float ‖ model)`, in nats. Standard errors treat
+    the windows, not the tokens, as independent."""
+    windows = [window for window in windows if len(window) > 1]
+    if not windows:
+        raise ValueError("The text is too short to evaluate on: it needs at least two tokens.")
+    names = ["loss"] + ["float_loss", "kl", "top_agreement"] * (against is not None)
+    sums = torch.zeros(len(windows), len(names), dtype=torch.float64)
+    for row, window in zip(sums, tqdm(windows, "Evaluating", delay=2), strict=True):
+        expected = None if against is None else _log_probabilities(against, window)
+        for q, targets in zip(_log_probabilities(model, window), window[1:].split(64), strict=True):
+            figures = [F.nll_loss(q, targets, reduction="sum")]
+            if expected is not None:
+                p = next(expected)
+                if p.shape != q.shape:
+                    raise ValueError("The two models have different vocabularies.")
+                figures.append(F.nll_loss(p, targets, reduction="sum"))
+                figures.append(F.kl_div(q, p, reduction="sum", log_target=True))
+                figures.append((p.argmax(-1) == q.argmax(-1)).sum())
+            row += torch.stack(figures)
+    return _summary(names, sums, torch.tensor([len(window) - 1 for window in windows]))
+
+
+def _summary(names: list[str], sums: Tensor, counts: Tensor) -> dict[str, float]:
+    means, n = sums.sum(0) / counts.sum(), len(counts)
+    spread = (sums - counts[:, None] * means).square().sum(0).sqrt() / counts.sum()
+    results: dict[str, float] = {"tokens": int(counts.sum())}
+    for name, mean, error in zip(names, means.tolist(), spread.tolist(), strict=True):
+        if name.endswith("loss"):
+            name, mean = name.replace("loss", "perplexity"), math.exp(min(mean, 700))
+            error *= mean
+        results[name] = mean
+        if n > 1:
+            results[f"{name}_stderr"] = error * math.sqrt(n / (n - 1))
+    return results

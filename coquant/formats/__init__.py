@@ -1,0 +1,1 @@
+"""What the solver and the kernels must agree on: levels, layouts and the site transform."""

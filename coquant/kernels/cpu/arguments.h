@@ -1,0 +1,86 @@
+// Tensors in, checked pointers out. No kernel sees memory that has not passed through here.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+#include <ATen/ops/empty.h>
+#include <c10/util/SmallVector.h>
+
+#include "dense.h"
+
+namespace coquant {
+
+using at::Tensor;
+using MaybeTensor = std::optional<Tensor>;
+
+inline bool present(const MaybeTensor& tensor) { return tensor && tensor->defined(); }
+
+inline Tensor as_float(const Tensor& tensor, const char* name) {
+  TORCH_CHECK(tensor.is_cpu() && tensor.is_floating_point(), "coquant: ", name,
+              " must be a floating-point CPU tensor, got ", tensor.toString());
+  return tensor.scalar_type() == at::kFloat ? tensor : tensor.detach().to(at::kFloat);
+}
+
+inline Tensor as_dtype(const Tensor& tensor, at::ScalarType dtype) {
+  return tensor.scalar_type() == dtype ? tensor : tensor.to(dtype);
+}
+
+// A tensor shaped like `like`, but for its last dimension.
+inline Tensor empty_rows(const Tensor& like, int64_t width, at::ScalarType dtype) {
+  at::DimVector sizes(like.sizes());
+  sizes.back() = width;
+  return at::empty(sizes, like.options().dtype(dtype));
+}
+
+inline void check_bits(int64_t low_bits, int64_t high_bits) {
+  TORCH_CHECK(2 <= low_bits && low_bits <= 8 && 2 <= high_bits && high_bits <= 8,
+              "coquant: bits must be from 2 to 8, got ", low_bits, " and ", high_bits);
+}
+
+inline void check_split(int64_t width, int64_t high) {
+  constexpr int64_t kWidest = 1 << 16;  // 255 × 127 × this fits the 32-bit sums
+  TORCH_CHECK(0 <= high && high < width && width <= kWidest, "coquant: need 0 <= high < width <= ",
+              kWidest, ", got high ", high, " and width ", width);
+}
+
+// Keeps converted copies alive for the length of one call.
+class Arguments {
+ public:
+  template <class T>
+  const T* exact(const MaybeTensor& tensor, const char* name, at::ScalarType dtype,
+                 at::IntArrayRef shape) {
+    if (!present(tensor)) return nullptr;
+    check(*tensor, name, dtype, shape);
+    return keep<T>(tensor->contiguous());
+  }
+
+  const float* floats(const MaybeTensor& tensor, const char* name, at::IntArrayRef shape) {
+    return present(tensor) ? exact<float>(as_float(*tensor, name), name, at::kFloat, shape) : nullptr;
+  }
+
+  // [..., width] as rows; a slice of a wider matrix is not copied.
+  Rows<const float> rows(const Tensor& tensor, const char* name) {
+    Tensor matrix = as_float(tensor, name);
+    const int64_t width = matrix.size(-1);
+    if (matrix.is_contiguous()) return {keep<float>(matrix), width};
+    matrix = matrix.reshape({-1, width});
+    if (matrix.stride(1) != 1) matrix = matrix.contiguous();
+    return {keep<float>(matrix), matrix.stride(0)};
+  }
+
+  template <class T>
+  const T* keep(const Tensor& tensor) {
+    return static_cast<const T*>(kept_.emplace_back(tensor).const_data_ptr());
+  }
+
+  static void check(const Tensor& tensor, const char* name, at::ScalarType dtype,
+                    at::IntArrayRef shape) {
+    TORCH_CHECK(tensor.is_cpu() && tensor.scalar_type() == dtype && tensor.sizes() == shape,
+                "coquant: ", name, " must be a CPU ", dtype, " tensor of shape ", shape, ", got ",
+                tensor.toString(), " of shape ", tensor.sizes());
+  }
+
+ private:
+  c10::SmallVector<Tensor, 16> kept_;
+};
+
+}  // namespace coquant

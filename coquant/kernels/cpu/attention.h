@@ -1,0 +1,181 @@
+// Attention on a packed cache, with a running softmax. Queries and outputs are transformed; the
+// history is only unpacked, one tile at a time, and that tile serves every query of its group.
+#pragma once
+
+#include <ATen/Parallel.h>
+
+#include "cache.h"
+
+namespace coquant {
+
+template <class T>
+struct Heads {  // [batch, heads, tokens, contiguous]
+  const T* data;
+  int64_t strides[3];
+  Rows<const T> operator()(int64_t batch, int64_t head) const {
+    return {data + batch * strides[0] + head * strides[1], strides[2]};
+  }
+};
+
+struct Attention {
+  int64_t batch, heads, group, queries, length;  // heads counts key-value heads
+  Heads<float> query;
+  Heads<uint8_t> keys, values;
+  Heads<bool> allowed;  // a mask of either kind, or neither
+  Heads<float> added;
+  HeadTransforms key, value;
+  float scale, softcap;
+  bool causal;  // query i sees keys 0 to i
+  float* out;   // [batch, queries, heads × group, value width]
+
+  static constexpr int64_t kBlock = 48, kTile = 32, kSpan = 512;
+
+  // Up to kBlock rows of one key-value head; row r is query r / group of head r % group.
+  struct Block {
+    int64_t batch, head, first, rows;
+  };
+
+  // A row's state is its weighted sum of values, its largest score and its sum of weights.
+  int64_t state_width() const { return round_up(value.layout.width + 2, 16); }
+
+  void run() const {
+    const int64_t rows = group * queries, block_rows = std::min(rows, kBlock);
+    const int64_t per_head = ceil_div(rows, kBlock), blocks = batch * heads * per_head;
+    // Decoding has few blocks, so the threads share the history instead.
+    const int64_t spans = per_head == 1 ? std::max<int64_t>(ceil_div(length, kSpan), 1) : 1;
+    const int64_t span = spans == 1 ? length : kSpan, size = block_rows * state_width();
+    const auto block = [&](int64_t index) {
+      // Short and long causal blocks alternate, to share the work evenly.
+      const int64_t turn = index % per_head;
+      const int64_t first = kBlock * (turn % 2 ? per_head - 1 - turn / 2 : turn / 2);
+      return Block{index / per_head / heads, index / per_head % heads, first,
+                   std::min(kBlock, rows - first)};
+    };
+    const Scratch<float> states(spans > 1 ? blocks * spans * size : 0);
+    at::parallel_for(0, blocks * spans, 1, [&](int64_t begin, int64_t end) {
+      const Scratch<float> own(size);
+      for (int64_t i = begin; i < end; ++i) {
+        float* state = spans > 1 ? states.get() + i * size : own.get();
+        const int64_t start = i % spans * span;
+        attend(block(i / spans), start, std::min(start + span, length), {state, state_width()});
+        if (spans == 1) finish(block(i), state, 1, size);
+      }
+    });
+    if (spans > 1)
+      at::parallel_for(0, blocks, 4, [&](int64_t begin, int64_t end) {
+        for (int64_t i = begin; i < end; ++i)
+          finish(block(i), states.get() + i * spans * size, spans, size);
+      });
+  }
+
+  template <class T>
+  const T* row_of(const Heads<T>& tensor, const Block& block, int64_t row) const {
+    const int64_t r = block.first + row;
+    return tensor(block.batch, block.head * group + r % group)[r / group];
+  }
+
+  void attend(const Block& block, int64_t start, int64_t stop, Rows<float> state) const {
+    const int64_t key_width = key.layout.width, value_width = value.layout.width;
+    const int64_t stride = round_up(std::max(key_width, value_width) + kLanes + 1, 16);
+    const Scratch<float> memory((2 * block.rows + kTile) * stride + block.rows * kTile);
+    const Scratch<uint8_t> spare_row(stride + 8);
+    const Rows<float> raw{memory.get(), stride}, q = raw.from(block.rows);
+    const Rows<float> tile = q.from(block.rows), scores{tile[kTile], kTile};
+    float shifts[kBlock];  // query · key mean: the softmax ignores it, a soft cap does not
+    int64_t limits[kBlock];
+    const bool* masks[kBlock];
+    Floats totals[kBlock];
+    for (int64_t r = 0; r < block.rows; ++r) {
+      const float* source = row_of(query, block, r);
+      for (int64_t k = 0; k < key_width; ++k) raw[r][k] = source[k] * scale, q[r][k] = 0;
+      std::fill_n(state[r], value_width, 0.f);
+      state[r][value_width] = -INFINITY, totals[r] = Floats{};
+      limits[r] = causal ? std::min(stop, (block.first + r) / group + 1) : stop;
+      masks[r] = allowed.data ? row_of(allowed, block, r) : nullptr;
+    }
+    accumulate(raw, block.rows, key.basis(block.head), key_width, key_width, q);
+    if (softcap > 0) dots<float>(raw, block.rows, {key.mean(block.head), 0}, 1, key_width, {shifts, 1});
+
+    for (int64_t first = start; first < limits[block.rows - 1]; first += kTile) {
+      const int64_t count = std::min(kTile, limits[block.rows - 1] - first);
+      const auto sees_any = [&](const bool* mask) { return !mask || std::memchr(mask + first, 1, count); };
+      if (std::none_of(masks, masks + block.rows, sees_any)) continue;
+      unpack_tile(key.layout, keys(block.batch, block.head), first, count, length, spare_row.get(), tile);
+      dots<float>(q, block.rows, tile, count, key_width, scores);
+      for (int64_t r = 0; r < block.rows; ++r) {
+        if (softcap > 0) cap(scores[r], count, shifts[r]);
+        if (added.data) {
+          const float* bias = row_of(added, block, r) + first;
+          for (int64_t t = 0; t < count; ++t) scores[r][t] += bias[t];
+        }
+        const int64_t seen = std::clamp<int64_t>(limits[r] - first, 0, count);
+        weigh(scores[r], seen, masks[r] ? masks[r] + first : nullptr, state[r], totals[r]);
+      }
+      unpack_tile(value.layout, values(block.batch, block.head), first, count, length, spare_row.get(), tile);
+      accumulate<float>(scores, block.rows, tile, value_width, count, state);
+    }
+    for (int64_t r = 0; r < block.rows; ++r) state[r][value_width + 1] = reduce<plus>(totals[r]);
+  }
+
+  void cap(float* scores, int64_t count, float shift) const {
+    for (int64_t t = 0; t < count; t += kLanes) {
+      const Floats x = (load(scores + t, count - t) + shift) * (2 / softcap);
+      write(scores + t, softcap - 2 * softcap / (exp(smaller(splat(87.f), x)) + 1.f));
+    }
+  }
+
+  // Turns a tile's scores into weights, and rescales the state if the largest score has moved.
+  COQUANT_INLINE void weigh(float* scores, int64_t seen, const bool* mask, float* state,
+                            Floats& total) const {
+    const int64_t width = value.layout.width;
+    Floats masked[kTile / kLanes], top = splat(state[width]);
+    COQUANT_UNROLL for (int v = 0; v < kTile / kLanes; ++v) {
+      const int64_t t = v * kLanes;
+      masked[v] = load(scores + t);
+      if (seen < kTile) masked[v] = lane_numbers() < int(seen - t) ? masked[v] : splat(-INFINITY);
+      if (mask && t < seen) {
+        const Floats keep = load(reinterpret_cast<const int8_t*>(mask + t), seen - t);
+        masked[v] = keep > 0 ? masked[v] : splat(-INFINITY);
+      }
+      top = larger(top, masked[v]);
+    }
+    const float largest = reduce<larger>(top);
+    if (largest > state[width]) {
+      const float shrink = std::exp(state[width] - largest);
+      for (int64_t k = 0; k < width; ++k) state[k] *= shrink;
+      total *= shrink, state[width] = largest;
+    }
+    COQUANT_UNROLL for (int v = 0; v < kTile / kLanes; ++v) {
+      const Floats weights = exp(masked[v] - (largest == -INFINITY ? 0 : largest));
+      write(scores + v * kLanes, weights), total += weights;
+    }
+  }
+
+  // Merges the spans' states, and returns each row to the model's own basis.
+  void finish(const Block& block, const float* states, int64_t spans, int64_t size) const {
+    const int64_t width = value.layout.width;
+    const Scratch<float> memory(2 * block.rows * width);
+    const Rows<float> merged{memory.get(), width}, result = merged.from(block.rows);
+    for (int64_t r = 0; r < block.rows; ++r) {
+      const Rows<const float> state{states + r * state_width(), size};
+      float largest = -INFINITY, total = 0;
+      for (int64_t s = 0; s < spans; ++s) largest = std::max(largest, state[s][width]);
+      std::fill_n(merged[r], width, 0.f);
+      for (int64_t s = 0; s < spans; ++s) {
+        const float weight = largest == -INFINITY ? 0 : std::exp(state[s][width] - largest);
+        total += weight * state[s][width + 1];
+        for (int64_t k = 0; k < width; ++k) merged[r][k] += weight * state[s][k];
+      }
+      if (total != 0)
+        for (int64_t k = 0; k < width; ++k) merged[r][k] /= total;
+    }
+    dots(merged, block.rows, value.basis(block.head), width, width, result);
+    for (int64_t r = 0; r < block.rows; ++r) {
+      const int64_t token = (block.first + r) / group, member = (block.first + r) % group;
+      float* target = out + (((block.batch * queries + token) * heads + block.head) * group + member) * width;
+      for (int64_t k = 0; k < width; ++k) target[k] = result[r][k] + value.mean(block.head)[k];
+    }
+  }
+};
+
+}  // namespace coquant

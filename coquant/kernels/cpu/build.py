@@ -1,0 +1,131 @@
+"""Builds the C++ kernels for this CPU on first use, and caches the library."""
+
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import warnings
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+
+SOURCES = Path(__file__).parent
+_AVX2 = "-mavx2 -mfma -mf16c"
+_AVX512 = "-DCOQUANT_AVX512 -DCOQUANT_VNNI"
+TARGETS = {
+    "avx2": _AVX2,
+    "avx512_vnni": f"{_AVX2} {_AVX512} -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni",
+    "avx512_vnni_simde": f"{_AVX2} {_AVX512} -DCOQUANT_SIMDE -Wno-psabi",
+}
+_LOADING = threading.Lock()
+
+
+class BuildError(RuntimeError):
+    """The kernels cannot be built here; the message says why."""
+
+
+def native_targets() -> list[str]:
+    """The instruction sets that this CPU runs, slowest first."""
+    if platform.machine() != "x86_64" or not torch.cpu._is_avx2_supported():
+        return []
+    vnni = torch.cpu._is_avx512_supported() and torch.cpu._is_vnni_supported()
+    return ["avx2", "avx512_vnni"] if vnni else ["avx2"]
+
+
+def backend() -> str:
+    """Load the kernels if need be, and name what runs on the CPU: a target, or "reference"."""
+    with _LOADING:
+        return _load()
+
+
+@functools.cache
+def _load() -> str:
+    native, asked = native_targets(), os.environ.get("COQUANT_KERNELS")
+    choices = ["reference", *native, *(["avx512_vnni_simde"] if native else [])]
+    if asked and asked not in choices:
+        raise ValueError(f"COQUANT_KERNELS={asked} cannot run here; choose from {choices}.")
+    if asked == "reference":
+        return asked
+    try:
+        if not native:
+            raise BuildError("they need an x86-64 CPU with AVX2, on Linux")
+        target = asked or native[-1]
+        torch.ops.load_library(str(build(target)))
+    except (BuildError, OSError) as error:
+        if asked:
+            raise
+        warnings.warn(
+            f"coquant is running its slow PyTorch reference instead of the C++ kernels: {error}. "
+            "Set COQUANT_KERNELS=reference to choose this without a warning.",
+            stacklevel=2,
+        )
+        return "reference"
+    return target
+
+
+def build(target: str) -> Path:
+    """The library for `target`, compiled unless the cache has it."""
+    flags = _flags(target)
+    digest = hashlib.sha256(f"{torch.__version__} {flags}".encode())
+    for source in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cpp")]):
+        digest.update(source.read_bytes())
+    digest.update((SOURCES.parent / "schemas.def").read_bytes())
+    name = f"{target}-{digest.hexdigest()[:16]}.so"
+    if (ready := _preferred_cache() / name).is_file():
+        return ready
+    library = _writable_cache() / name
+    # The system drops the lock with its process, and only a finished file takes the name, so
+    # neither a race nor a kill can leave a broken library behind.
+    with FileLock(f"{library}.lock"):
+        if not library.is_file():
+            partial = library.with_suffix(f".{os.getpid()}.partial")
+            _compile(flags, partial)
+            partial.replace(library)
+    return library
+
+
+def _flags(target: str) -> list[str]:
+    abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
+    common = f"-std=c++20 -O3 -shared -fPIC -fopenmp -fno-math-errno -ffp-contract=fast {abi}"
+    return shlex.split(f"{common} {TARGETS[target]} {os.environ.get('COQUANT_CXXFLAGS', '')}")
+
+
+def _compile(flags: list[str], output: Path) -> None:
+    compiler = shlex.split(os.environ.get("CXX") or "g++")
+    remedy = "install g++ 12 or newer, or point CXX at it"
+    if not shutil.which(compiler[0]):
+        raise BuildError(f"no C++ compiler was found ({compiler[0]}); {remedy}")
+    print("coquant: building the CPU kernels, once (under a minute)", file=sys.stderr)
+    root = Path(torch.__file__).parent
+    paths = ["-isystem", root / "include", SOURCES / "library.cpp", "-L", root / "lib"]
+    command = [*compiler, *flags, *map(str, paths), "-lc10", "-ltorch_cpu", "-o", str(output)]
+    result = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if result.returncode:
+        output.unlink(missing_ok=True)
+        raise BuildError(f"the compiler failed; {remedy}. It said:\n{result.stderr[-2000:]}")
+
+
+def _preferred_cache() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("COQUANT_CACHE") or Path(base) / "coquant")
+
+
+def _writable_cache() -> Path:
+    """The user's cache folder or, under a read-only home, a private temporary one."""
+    for folder in _preferred_cache(), Path(tempfile.gettempdir()) / f"coquant-{os.getuid()}":
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        # Never load code from a shared folder that somebody else prepared.
+        if folder == _preferred_cache() or folder.lstat().st_uid == os.getuid():
+            return folder
+    raise BuildError("no folder for them can be written; set COQUANT_CACHE to one")

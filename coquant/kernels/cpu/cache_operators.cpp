@@ -1,0 +1,94 @@
+// The operators of the packed KV cache.
+#include <torch/library.h>
+
+#include "arguments.h"
+#include "attention.h"
+
+namespace coquant {
+namespace {
+
+HeadTransforms head_transforms(Arguments& in, const Tensor& mean, const Tensor& basis,
+                               int64_t heads, int64_t high, int64_t low_bits) {
+  const int64_t width = mean.size(-1);
+  check_split(width, high);
+  return {{width, high, low_bits <= 4},
+          in.exact<float>(mean, "mean", at::kFloat, {heads, width}),
+          in.exact<Half>(basis, "basis", at::kHalf, {heads, width, width})};
+}
+
+template <class T>
+Heads<T> heads_of(Arguments& in, Tensor tensor, const char* name, at::ScalarType dtype,
+                  at::IntArrayRef shape) {
+  Arguments::check(tensor, name, dtype, shape);
+  if (tensor.stride(3) != 1) tensor = tensor.contiguous();
+  return {in.keep<T>(tensor), {tensor.stride(0), tensor.stride(1), tensor.stride(2)}};
+}
+
+Heads<uint8_t> history_of(Arguments& in, const Tensor& packed, const char* name, at::IntArrayRef shape) {
+  // unpack_row reads a little into the next row, so there must be one.
+  const bool overlapping = packed.stride(2) < shape[3];
+  return heads_of<uint8_t>(in, overlapping ? packed.contiguous() : packed, name, at::kByte, shape);
+}
+
+Tensor pack_cache_op(const Tensor& x, const Tensor& mean, const Tensor& basis, int64_t high,
+                     int64_t low_bits, int64_t high_bits, double clip) {
+  constexpr int64_t kBlock = 32;
+  TORCH_CHECK(x.dim() == 4, "coquant: x must be [batch, heads, tokens, width], got ", x.sizes());
+  check_bits(low_bits, high_bits);
+  const int64_t batch = x.size(0), heads = x.size(1), tokens = x.size(2);
+  Arguments in;
+  const HeadTransforms transforms = head_transforms(in, mean, basis, heads, high, low_bits);
+  const auto source = heads_of<float>(in, as_float(x, "x"), "x", at::kFloat,
+                                      {batch, heads, tokens, transforms.layout.width});
+  const int64_t bytes = transforms.layout.bytes(), blocks = ceil_div(tokens, kBlock);
+  Tensor packed = empty_rows(x, bytes, at::kByte);
+  uint8_t* out = packed.mutable_data_ptr<uint8_t>();
+  at::parallel_for(0, batch * heads * blocks, 8, [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) {
+      const int64_t row = i / blocks, head = row % heads, first = i % blocks * kBlock;
+      pack_head(transforms, head, source(row / heads, head).from(first), std::min(kBlock, tokens - first),
+                low_bits, high_bits, clip, out + (row * tokens + first) * bytes);
+    }
+  });
+  return packed;
+}
+
+Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& values,
+                    const MaybeTensor& mask, const Tensor& key_mean, const Tensor& key_basis,
+                    const Tensor& value_mean, const Tensor& value_basis, int64_t key_high,
+                    int64_t value_high, int64_t low_bits, double scale, double softcap, bool causal) {
+  TORCH_CHECK(query.dim() == 4 && keys.dim() == 4 && values.dim() == 4,
+              "coquant: query, keys and values must be [batch, heads, tokens, width]");
+  const int64_t batch = query.size(0), query_heads = query.size(1), queries = query.size(2);
+  const int64_t heads = keys.size(1), length = keys.size(2);
+  TORCH_CHECK(heads > 0 && query_heads % heads == 0, "coquant: ", query_heads,
+              " query heads cannot share ", heads, " key-value heads");
+  Arguments in;
+  Attention a{};
+  a.batch = batch, a.heads = heads, a.group = query_heads / heads, a.queries = queries, a.length = length;
+  a.scale = scale, a.softcap = softcap, a.causal = causal;
+  a.key = head_transforms(in, key_mean, key_basis, heads, key_high, low_bits);
+  a.value = head_transforms(in, value_mean, value_basis, heads, value_high, low_bits);
+  a.query = heads_of<float>(in, as_float(query, "query"), "query", at::kFloat,
+                            {batch, query_heads, queries, a.key.layout.width});
+  a.keys = history_of(in, keys, "keys", {batch, heads, length, a.key.layout.bytes()});
+  a.values = history_of(in, values, "values", {batch, heads, length, a.value.layout.bytes()});
+  if (present(mask)) {
+    const at::DimVector shape{batch, query_heads, queries, length};
+    if (mask->scalar_type() == at::kBool) a.allowed = heads_of<bool>(in, mask->expand(shape), "mask", at::kBool, shape);
+    else a.added = heads_of<float>(in, as_float(*mask, "mask").expand(shape), "mask", at::kFloat, shape);
+  }
+  Tensor out = at::empty({batch, queries, query_heads, a.value.layout.width}, query.options().dtype(at::kFloat));
+  a.out = out.mutable_data_ptr<float>();
+  if (out.numel()) a.run();
+  return as_dtype(out, query.scalar_type());
+}
+
+}  // namespace
+
+TORCH_LIBRARY_IMPL(coquant, CPU, library) {
+  library.impl("pack_cache", pack_cache_op);
+  library.impl("attention", attention_op);
+}
+
+}  // namespace coquant

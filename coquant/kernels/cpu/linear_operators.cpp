@@ -1,0 +1,138 @@
+// The operators of a quantized linear layer.
+#include <torch/library.h>
+
+#include "arguments.h"
+#include "embedding.h"
+
+namespace coquant {
+namespace {
+
+Site site_of(Arguments& in, const Tensor& channels, const MaybeTensor& order,
+             const MaybeTensor& reflector, const MaybeTensor& reflector_scales,
+             const MaybeTensor& signs, int64_t high) {
+  const int64_t width = channels.size(-1), rank = present(reflector) ? reflector->size(0) : 0;
+  check_split(width, high);
+  TORCH_CHECK(rank <= high && present(reflector) == present(reflector_scales),
+              "coquant: a reflector needs its scales, and at most `high` rows");
+  const float* affine = in.exact<float>(channels, "channels", at::kFloat, {2, width});
+  const float* rows = in.exact<float>(reflector_scales, "reflector_scales", at::kFloat, {2, rank});
+  const int32_t* indices = in.exact<int32_t>(order, "order", at::kInt, {width});
+  if (indices) {
+    uint32_t largest = 0;
+    for (int64_t k = 0; k < width; ++k) largest = std::max<uint32_t>(largest, indices[k]);
+    TORCH_CHECK(largest < width, "coquant: order holds an index outside [0, ", width, ")");
+  }
+  return {width, high, rank, affine, affine + width, indices,
+          in.exact<int8_t>(reflector, "reflector", at::kChar, {rank, width}), rows, rows + rank,
+          in.exact<int8_t>(signs, "signs", at::kChar, {width})};
+}
+
+Weight weight_of(Arguments& in, const Tensor& low_codes, const MaybeTensor& high_codes,
+                 const Tensor& scales, const MaybeTensor& bias, int64_t width, int64_t high,
+                 int64_t stored_bits) {
+  TORCH_CHECK(stored_bits == 4 || stored_bits == 6 || stored_bits == 8,
+              "coquant: stored_bits must be 4, 6 or 8");
+  TORCH_CHECK(present(high_codes) == (high > 0), "coquant: give high_codes exactly when high > 0");
+  const int64_t outputs = scales.size(-1), tiles = ceil_div(outputs, kTile);
+  const auto part = [&](const MaybeTensor& packed, const char* name, int64_t columns, int bits) {
+    const int64_t rows = packed_rows(columns, bits);
+    const auto dtype = bits == 8 ? at::kChar : at::kByte;
+    return Codes{in.exact<uint8_t>(packed, name, dtype, {tiles, rows, kTile, 4}), rows, bits};
+  };
+  return {{part(low_codes, "low_codes", width - high, stored_bits), part(high_codes, "high_codes", high, 8)},
+          in.exact<float>(scales, "scales", at::kFloat, {3, outputs}),
+          in.floats(bias, "bias", {outputs}), outputs};
+}
+
+std::tuple<Tensor, Tensor> project_quantize_op(
+    const Tensor& x, const Tensor& channels, const MaybeTensor& order, const MaybeTensor& reflector,
+    const MaybeTensor& reflector_scales, const MaybeTensor& signs, int64_t high, int64_t low_bits,
+    int64_t high_bits, double clip, const MaybeTensor& gate, const MaybeTensor& gain,
+    double epsilon) {
+  Arguments in;
+  const Site site = site_of(in, channels, order, reflector, reflector_scales, signs, high);
+  TORCH_CHECK(x.dim() > 0 && x.size(-1) == site.width, "coquant: an input of shape ", x.sizes(),
+              " does not fit a layer of width ", site.width);
+  check_bits(low_bits, high_bits);
+  Prologue prologue{{nullptr, 0}, in.floats(gain, "gain", {site.width}), float(epsilon)};
+  if (present(gate)) {
+    TORCH_CHECK(gate->sizes() == x.sizes(), "coquant: gate must have the input's shape");
+    prologue.gate = in.rows(*gate, "gate");
+  }
+  Tensor codes = empty_rows(x, site.width, at::kChar), scales = empty_rows(x, 2, at::kFloat);
+  project_quantize(site, {int(low_bits), int(high_bits), float(clip)}, prologue, in.rows(x, "x"),
+                   x.numel() / site.width, codes.mutable_data_ptr<int8_t>(), scales.mutable_data_ptr<float>());
+  return {codes, scales};
+}
+
+Tensor multiply(const Tensor& codes, const Tensor& token_scales, at::TensorList low_codes,
+                at::ArrayRef<MaybeTensor> high_codes, at::TensorList scales,
+                at::ArrayRef<MaybeTensor> biases, int64_t high, int64_t bits, at::ScalarType dtype) {
+  const size_t count = low_codes.size();
+  TORCH_CHECK(count > 0 && high_codes.size() == count && scales.size() == count && biases.size() == count,
+              "coquant: the lists of codes, scales and biases must have one length, above zero");
+  TORCH_CHECK(codes.dim() > 0, "coquant: codes need a last dimension");
+  const int64_t width = codes.size(-1);
+  check_split(width, high);
+  Arguments in;
+  std::vector<Weight> weights;
+  int64_t total = 0;
+  for (size_t i = 0; i < count; ++i) {
+    weights.push_back(weight_of(in, low_codes[i], high_codes[i], scales[i], biases[i], width, high, bits));
+    total += weights.back().outputs;
+  }
+  at::DimVector scale_shape(codes.sizes());
+  scale_shape.back() = 2;
+  const auto* x = in.exact<int8_t>(codes, "codes", at::kChar, codes.sizes());
+  const auto* x_scales = in.exact<float>(token_scales, "token_scales", at::kFloat, scale_shape);
+  Tensor out = empty_rows(codes, total, at::kFloat);
+  if (const int64_t tokens = codes.numel() / width)
+    Product(x, x_scales, tokens, width - high, high).run(weights, {out.mutable_data_ptr<float>(), total});
+  return as_dtype(out, dtype);
+}
+
+Tensor product_op(const Tensor& codes, const Tensor& token_scales, at::TensorList low_codes,
+                  const c10::List<MaybeTensor>& high_codes, at::TensorList scales,
+                  const c10::List<MaybeTensor>& biases, int64_t high, int64_t bits,
+                  at::ScalarType dtype) {
+  return multiply(codes, token_scales, low_codes, high_codes.vec(), scales, biases.vec(), high, bits, dtype);
+}
+
+Tensor linear_op(const Tensor& x, const MaybeTensor& bias, const Tensor& channels,
+                 const MaybeTensor& order, const MaybeTensor& reflector,
+                 const MaybeTensor& reflector_scales, const MaybeTensor& signs, int64_t high,
+                 int64_t low_bits, int64_t high_bits, double clip, const Tensor& low_codes,
+                 const MaybeTensor& high_codes, const Tensor& scales, int64_t bits, c10::string_view) {
+  const auto [codes, token_scales] = project_quantize_op(
+      x, channels, order, reflector, reflector_scales, signs, high, low_bits, high_bits, clip, {}, {}, 0);
+  return multiply(codes, token_scales, low_codes, high_codes, scales, bias, high, bits, x.scalar_type());
+}
+
+Tensor embedding_op(const Tensor& indices, const Tensor& channels, const MaybeTensor& order,
+                    const MaybeTensor& reflector, const MaybeTensor& reflector_scales,
+                    const MaybeTensor& signs, int64_t high, const Tensor& low_codes,
+                    const MaybeTensor& high_codes, const Tensor& scales, int64_t bits,
+                    at::ScalarType dtype) {
+  Arguments in;
+  const Site site = site_of(in, channels, order, reflector, reflector_scales, signs, high);
+  const Weight weight = weight_of(in, low_codes, high_codes, scales, {}, site.width, high, bits);
+  const Tensor longs = indices.scalar_type() == at::kInt ? indices.to(at::kLong) : indices;
+  const int64_t* rows = in.exact<int64_t>(longs, "indices", at::kLong, indices.sizes());
+  for (int64_t i = 0; i < indices.numel(); ++i)
+    TORCH_CHECK_INDEX(0 <= rows[i] && rows[i] < weight.outputs, "coquant: token id ", rows[i],
+                      " is outside the vocabulary of ", weight.outputs);
+  Tensor out = empty_rows(indices.unsqueeze(-1), site.width, at::kFloat);
+  embed(site, weight, rows, indices.numel(), out.mutable_data_ptr<float>());
+  return as_dtype(out, dtype);
+}
+
+}  // namespace
+
+TORCH_LIBRARY_IMPL(coquant, CPU, library) {
+  library.impl("project_quantize", project_quantize_op);
+  library.impl("product", product_op);
+  library.impl("linear", linear_op);
+  library.impl("embedding", embedding_op);
+}
+
+}  // namespace coquant

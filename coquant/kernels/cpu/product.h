@@ -1,0 +1,243 @@
+// The packed integer product. formats/packing.py describes the layout: a tile is 16 outputs, and
+// each of its 64-byte rows gives every output 4 bytes, which is one step of a byte dot product.
+#pragma once
+
+#include <ATen/Parallel.h>
+
+#include <stdexcept>
+#include <vector>
+
+#include "dense.h"
+#include "scratch.h"
+
+namespace coquant {
+
+constexpr int kTile = 16, kRowBytes = 64, kTileVectors = kTile / kLanes;
+
+// The register tile: tokens by weight tiles.
+constexpr int kTokens = 6, kTiles = kRegisters == 32 ? 4 : 1;
+
+// A format turns kRows stored rows into kSteps vectors of bytes, each byte a level plus kBias.
+struct Nibbles {
+  static constexpr int kRows = 1, kSteps = 2, kBias = 32, kLargest = 63;
+  static COQUANT_INLINE Ints step(const uint8_t* rows, int s) {
+#define COQUANT_LEVELS 0, 8, 13, 17, 21, 24, 27, 30, 33, 36, 39, 42, 46, 50, 55, 63
+    static constexpr uint8_t table[] = {COQUANT_LEVELS, COQUANT_LEVELS, COQUANT_LEVELS,
+                                        COQUANT_LEVELS};
+    return lookup(read<Ints>(table), (read<Ints>(rows) >> (4 * s)) & 0x0f0f0f0f);
+  }
+};
+
+struct Sixes {
+  static constexpr int kRows = 3, kSteps = 4, kBias = 32, kLargest = 63;
+  static COQUANT_INLINE Ints step(const uint8_t* rows, int s) {
+    const auto row = [&](int r) { return read<Ints>(rows + r * kRowBytes); };
+    if (s < 3) return row(s) & 0x3f3f3f3f;
+    return (row(0) >> 6 & 0x03030303) | (row(1) >> 4 & 0x0c0c0c0c) | (row(2) >> 2 & 0x30303030);
+  }
+};
+
+struct Bytes {  // stays signed where sums are narrow: see signed_dot
+  static constexpr int kRows = 1, kSteps = 1, kBias = kWideSums ? 128 : 0, kLargest = 255;
+  static COQUANT_INLINE Ints step(const uint8_t* rows, int) {
+    return read<Ints>(rows) ^ int32_t(kBias * 0x01010101u);
+  }
+};
+
+struct Unpacked {  // nibbles or sixes, expanded once for many tokens
+  static constexpr int kRows = 1, kSteps = 1, kBias = 32, kLargest = 63;
+  static COQUANT_INLINE Ints step(const uint8_t* rows, int) { return read<Ints>(rows); }
+};
+
+constexpr int64_t packed_rows(int64_t width, int bits) {
+  return bits == 4 ? ceil_div(width, 8) : bits == 6 ? 3 * ceil_div(width, 16) : ceil_div(width, 4);
+}
+
+struct Codes {  // one subspace of a weight
+  const uint8_t* data;
+  int64_t rows;  // per tile
+  int bits;      // 4, 6 or 8; 0 once unpacked
+  Codes from(int64_t tile) const { return {data + tile * rows * kRowBytes, rows, bits}; }
+};
+
+struct Weight {
+  Codes parts[2];       // low, high
+  const float* scales;  // [3, outputs]: low scale, high scale, offset
+  const float* bias;    // [outputs], or null
+  int64_t outputs;
+};
+
+// One subspace of the activations, regrouped so that a register tile reads one stream:
+// [token block, step, token, 4 bytes], padded with zeros to whole steps of any format.
+class Activations {
+ public:
+  Activations(Rows<const int8_t> codes, int64_t tokens, int64_t width)
+      : steps_(round_up(width, 16) / 4), block_(std::min<int64_t>(tokens, kTokens)),
+        quads_(round_up(tokens, block_) * steps_), sums_(tokens), largest_(tokens) {
+    at::parallel_for(0, tokens, 4 * kTokens, [&](int64_t begin, int64_t end) {
+      for (int64_t token = begin; token < end; ++token) add(token, codes[token], width);
+    });
+    largest = *std::max_element(largest_.get(), largest_.get() + tokens);
+    if (largest > 127) throw std::invalid_argument("activation codes must lie in [-127, 127]");
+  }
+  int32_t* quads(int64_t token) const {
+    return quads_.get() + token / block_ * block_ * steps_ + token % block_;
+  }
+  int64_t stride() const { return block_; }
+  int32_t sum(int64_t token) const { return sums_.get()[token]; }
+  int largest;
+
+ private:
+  void add(int64_t token, const int8_t* codes, int64_t width) {
+    int32_t sum = 0, *out = quads(token);
+    int8_t least = 0, most = 0;
+    for (int64_t k = 0; k < width; ++k)
+      sum += codes[k], least = std::min(least, codes[k]), most = std::max(most, codes[k]);
+    sums_.get()[token] = sum, largest_.get()[token] = std::max<int>(most, -least);
+    const int64_t whole = width / 4, stride = block_;
+    for (int64_t s = 0; s < whole; ++s) out[s * stride] = read<int32_t>(codes + 4 * s);
+    for (int64_t s = whole; s < steps_; ++s) out[s * stride] = 0;
+    if (width % 4) std::memcpy(out + whole * stride, codes + 4 * whole, width % 4);
+  }
+  int64_t steps_, block_;
+  Scratch<int32_t> quads_, sums_, largest_;
+};
+
+using Totals = Ints[kTokens][kTiles * kTileVectors];
+
+// The tile loop: exact sums of M tokens against Tiles tiles.
+template <class Format, int M, int Tiles>
+void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals) {
+  constexpr int N = Tiles * kTileVectors, kGroupBytes = Format::kRows * kRowBytes;
+  constexpr bool kSigned = Format::kBias == 0;
+  const int64_t groups = w.rows / Format::kRows, tile_bytes = w.rows * kRowBytes;
+  const int64_t stride = x.stride();
+  // How many steps fit in 16 bits: 17 for 4-bit activations, 2 for 8-bit ones.
+  const int64_t safe_steps = 32767 / (2 * Format::kLargest * std::max(x.largest, 1));
+  const bool widen_often = !kWideSums && safe_steps < Format::kSteps;
+  const int64_t run = kWideSums || kSigned || widen_often ? groups : safe_steps / Format::kSteps;
+  const int32_t* quads = x.quads(token);
+  const uint8_t* rows = w.data;
+  COQUANT_UNROLL for (int i = 0; i < M; ++i)
+    COQUANT_UNROLL for (int j = 0; j < N; ++j) totals[i][j] = Ints{} - Format::kBias * x.sum(token + i);
+
+  for (int64_t first = 0; first < groups; first += run) {
+    std::conditional_t<kSigned, Ints, Sums> sums[M][N] = {};
+    const auto flush = [&]() __attribute__((always_inline)) {
+      COQUANT_UNROLL for (int i = 0; i < M; ++i)
+        COQUANT_UNROLL for (int j = 0; j < N; ++j) {
+          if constexpr (kSigned) totals[i][j] += sums[i][j];
+          else totals[i][j] += finish(sums[i][j]), sums[i][j] = Sums{};
+        }
+    };
+    for (int64_t left = std::min(run, groups - first); left > 0; --left, rows += kGroupBytes) {
+      if constexpr (!std::is_same_v<Format, Unpacked>)
+        COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r)
+          __builtin_prefetch(rows + r % Tiles * tile_bytes + r / Tiles * kRowBytes + 2048 / Tiles);
+      COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s, quads += stride) {
+        Ints weights[N];
+        COQUANT_UNROLL for (int j = 0; j < N; ++j)
+          weights[j] = Format::step(
+              rows + j / kTileVectors * tile_bytes + j % kTileVectors * sizeof(Ints), s);
+        COQUANT_UNROLL for (int i = 0; i < M; ++i) {
+          const Ints quad = Ints{} + quads[i];
+          COQUANT_UNROLL for (int j = 0; j < N; ++j) {
+#if !defined(COQUANT_VNNI)
+            if constexpr (kSigned) sums[i][j] += signed_dot(weights[j], quad);
+            else
+#endif
+              sums[i][j] = dot(sums[i][j], weights[j], quad);
+          }
+        }
+        if constexpr (Format::kSteps > 2)
+          if (s == 1 && widen_often) flush();
+      }
+      if constexpr (Format::kSteps > 2)
+        if (widen_often) flush();
+    }
+    flush();
+  }
+}
+
+template <int M, int Tiles>
+void multiply_part(const Activations& x, int64_t token, Codes w, Totals& totals) {
+  if (w.bits == 0) multiply_tile<Unpacked, M, Tiles>(x, token, w, totals);
+  else if (w.bits == 4) multiply_tile<Nibbles, M, Tiles>(x, token, w, totals);
+  else if (w.bits == 6) multiply_tile<Sixes, M, Tiles>(x, token, w, totals);
+  else multiply_tile<Bytes, M, Tiles>(x, token, w, totals);
+}
+
+template <class Format>
+Codes unpack(Codes w, int64_t tiles, uint8_t* panel) {
+  const int64_t groups = w.rows / Format::kRows;
+  for (int64_t g = 0; g < tiles * groups; ++g)
+    COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s)
+      for (int64_t byte = 0; byte < kRowBytes; byte += sizeof(Ints))
+        write(panel + (g * Format::kSteps + s) * kRowBytes + byte,
+              Format::step(w.data + g * Format::kRows * kRowBytes + byte, s));
+  return {panel, groups * Format::kSteps, 0};
+}
+
+class Product {
+ public:
+  // codes [tokens, low + high] and their scales [tokens, 2]
+  Product(const int8_t* codes, const float* scales, int64_t tokens, int64_t low, int64_t high)
+      : x_{{{codes, low + high}, tokens, low}, {{codes + low, low + high}, tokens, high}},
+        scales_(scales), tokens_(tokens), low_(low) {}
+
+  // out [tokens, all the weights' outputs, side by side]
+  void run(const std::vector<Weight>& weights, Rows<float> out) const {
+    constexpr int64_t kStrip = kTiles * kTile;
+    constexpr int64_t kUnpackFrom = 3 * kTokens;  // fewer tokens do not repay a pass over memory
+    int64_t strips = 0;
+    for (const Weight& w : weights) strips += ceil_div(w.outputs, kStrip);
+    const bool many = tokens_ >= kUnpackFrom;
+    at::parallel_for(0, strips, 1, [&](int64_t begin, int64_t end) {
+      const Scratch<uint8_t> panel(many ? kStrip * round_up(low_, 16) : 0);
+      int64_t strip = 0, column = 0;
+      for (const Weight& w : weights) {
+        const int64_t tiles = ceil_div(w.outputs, kTile);
+        for (int64_t tile = 0; tile < tiles; tile += kTiles, ++strip) {
+          if (strip < begin || strip >= end) continue;
+          uint8_t* spare = many ? panel.get() : nullptr;
+          if (tile + kTiles <= tiles) run_strip<kTiles>(w, tile, spare, out.from(0, column));
+          else for (int64_t t = tile; t < tiles; ++t) run_strip<1>(w, t, spare, out.from(0, column));
+        }
+        column += w.outputs;
+      }
+    });
+  }
+
+ private:
+  template <int Tiles>
+  void run_strip(const Weight& w, int64_t tile, uint8_t* panel, Rows<float> out) const {
+    Codes low = w.parts[0].from(tile);
+    if (panel && low.bits == 4) low = unpack<Nibbles>(low, Tiles, panel);
+    if (panel && low.bits == 6) low = unpack<Sixes>(low, Tiles, panel);
+    for (int64_t token = 0; token < tokens_; token += kTokens)
+      with_constant<kTokens>(tokens_ - token, [&](auto count) {
+        Totals lows, highs;
+        multiply_part<count(), Tiles>(x_[0], token, low, lows);
+        multiply_part<count(), Tiles>(x_[1], token, w.parts[1].from(tile), highs);
+        for (int j = 0; j < Tiles * kTileVectors; ++j) {
+          const int64_t n = tile * kTile + j * kLanes, rest = w.outputs - n;
+          if (rest <= 0) break;
+          const Floats low_scale = load(w.scales + n, rest);
+          const Floats high_scale = load(w.scales + w.outputs + n, rest);
+          Floats offset = load(w.scales + 2 * w.outputs + n, rest);
+          if (w.bias) offset += load(w.bias + n, rest);
+          COQUANT_UNROLL for (int i = 0; i < count(); ++i) {
+            const float* scale = scales_ + 2 * (token + i);
+            store(out[token + i] + n, to_floats(lows[i][j]) * (low_scale * scale[0]) +
+                      (to_floats(highs[i][j]) * (high_scale * scale[1]) + offset), rest);
+          }
+        }
+      });
+  }
+
+  Activations x_[2];
+  const float* scales_;
+  int64_t tokens_, low_;
+};
+
+}  // namespace coquant

@@ -1,0 +1,132 @@
+// A site's transform and its dynamic quantization, a few tokens at a time while they are in cache.
+#pragma once
+
+#include <ATen/Parallel.h>
+
+#include "mixing.h"
+#include "rounding.h"
+#include "scratch.h"
+
+namespace coquant {
+
+struct Site {
+  int64_t width, high, rank;
+  const float *mean, *scale;              // [width]
+  const int32_t* order;                   // [width], or null
+  const int8_t* reflector;                // [rank, width]
+  const float *reflector_scale, *pivots;  // [rank]
+  const int8_t* signs;                    // [width], or null
+};
+
+struct Grids {
+  int low_bits, high_bits;
+  float clip;
+};
+
+// What a graph pass folded in ahead of the transform.
+struct Prologue {
+  Rows<const float> gate;  // x *= silu(gate), unless null
+  const float* gain;       // x = rms_norm(x) * gain, unless null
+  float epsilon;
+};
+
+inline void centre_and_scale(const Site& site, const Prologue& prologue, int64_t token,
+                             const float* x, float* out) {
+  const int64_t width = site.width;
+  float norm = 1;
+  if (prologue.gain) {
+    Floats squares{};
+    for (int64_t k = 0; k < width; k += kLanes)
+      squares += load(x + k, width - k) * load(x + k, width - k);
+    norm = 1 / std::sqrt(reduce<plus>(squares) / width + prologue.epsilon);
+  }
+  for (int64_t k = 0; k < width; k += kLanes) {
+    const int64_t rest = width - k;
+    Floats v = load(x + k, rest);
+    if (prologue.gain) v = v * norm * load(prologue.gain + k, rest);
+    if (prologue.gate.data) {
+      const Floats gate = load(prologue.gate[token] + k, rest);
+      v *= gate / (1.f + exp(smaller(splat(87.f), -gate)));
+    }
+    store(out + k, (v - load(site.mean + k, rest)) * load(site.scale + k, rest), rest);
+  }
+}
+
+// z -= 2 (z Qᵀ) Q. The loops only fork when the caller has not: for a lone block of tokens.
+inline void reflect(const Site& site, Rows<float> z, int64_t tokens, Rows<float> t) {
+  constexpr int64_t kForkBytes = 1 << 16, kColumns = 4 * kLanes;
+  const int64_t width = site.width, rank = site.rank;
+  const Rows<const int8_t> q{site.reflector, width};
+  at::parallel_for(0, rank, ceil_div(kForkBytes, width), [&](int64_t begin, int64_t end) {
+    dots(z, tokens, q.from(begin), end - begin, width, t.from(0, begin));
+  });
+  for (int64_t i = 0; i < tokens; ++i) {
+    float* pivot_columns = z[i] + width - site.high;
+    for (int64_t j = 0; j < rank; ++j) {
+      const float along = t[i][j] * site.reflector_scale[j] + pivot_columns[j] * site.pivots[j];
+      pivot_columns[j] -= 2 * along * site.pivots[j];
+      t[i][j] = -2 * along * site.reflector_scale[j];
+    }
+  }
+  const int64_t grain = ceil_div(kForkBytes, rank * kColumns);
+  at::parallel_for(0, ceil_div(width, kColumns), grain, [&](int64_t begin, int64_t end) {
+    const int64_t first = begin * kColumns, count = std::min(end * kColumns, width) - first;
+    // Sixteen rows at a time: more, at a power-of-two stride, evict each other from the cache.
+    for (int64_t j = 0; j < rank; j += 16)
+      accumulate(t.from(0, j), tokens, q.from(j, first), count, std::min<int64_t>(16, rank - j),
+                 z.from(0, first));
+  });
+}
+
+inline void mix_subspaces(const Site& site, float* z, bool inverse, float* spare) {
+  if (!site.signs) return;
+  const int64_t low = site.width - site.high;
+  mix(z, site.signs, low, inverse, spare);
+  mix(z + low, site.signs + low, site.high, inverse, spare);
+}
+
+// Codes with the zero point already taken off; returns their scale.
+inline float quantize_part(const float* z, int64_t width, int bits, float clip, int8_t* codes) {
+  const Range range = range_of(z, width);
+  if (bits == 8) {
+    const float step = std::max(range.most, -range.least) / 127;
+    round_to_bytes(z, width, 0, step, -127, 127, codes);
+    return step;
+  }
+  const float top = (1 << bits) - 1, span = range.most - range.least;
+  const float step = span * clip / top, zero = std::nearbyint(-range.least / span * top);
+  round_to_bytes(z, width, 0, step, -zero, top - zero, codes);
+  return step;
+}
+
+// x [tokens, width] -> codes [tokens, width] and scales [tokens, 2]
+inline void project_quantize(const Site& site, const Grids& grids, const Prologue& prologue,
+                             Rows<const float> x, int64_t tokens, int8_t* codes, float* scales) {
+  constexpr int64_t kBlock = 8;
+  const int64_t width = site.width, low = width - site.high;
+  const int64_t stride = round_up(width, 16) + 16;  // rows fall in different cache sets
+  const int64_t block = std::min(kBlock, tokens);
+  at::parallel_for(0, tokens, kBlock, [&](int64_t begin, int64_t end) {
+    const Scratch<float> memory((block + 1) * stride + block * site.rank);
+    const Rows<float> z{memory.get(), stride}, t{z[block + 1], site.rank};
+    float* spare = z[block];
+    for (int64_t first = begin; first < end; first += block) {
+      const int64_t count = std::min(block, end - first);
+      for (int64_t i = 0; i < count; ++i) {
+        centre_and_scale(site, prologue, first + i, x[first + i], site.order ? spare : z[i]);
+        if (site.order)
+          for (int64_t k = 0; k < width; ++k) z[i][k] = spare[site.order[k]];
+      }
+      if (site.rank) reflect(site, z, count, t);
+      for (int64_t i = 0; i < count; ++i) {
+        mix_subspaces(site, z[i], false, spare);
+        int8_t* out = codes + (first + i) * width;
+        float* scale = scales + 2 * (first + i);
+        scale[0] = quantize_part(z[i], low, grids.low_bits, grids.clip, out);
+        scale[1] = quantize_part(z[i] + low, site.high, grids.high_bits, 1, out + low);
+      }
+    }
+  });
+}
+
+}  // namespace coquant

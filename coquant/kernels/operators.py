@@ -1,0 +1,103 @@
+"""Declares the `torch.ops.coquant` operators, and picks what runs them on each device."""
+
+import ast
+import functools
+import importlib
+import importlib.util
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coquant.formats.cache_layout import row_bytes
+from coquant.kernels import reference
+from coquant.kernels.cpu.build import backend
+
+ops = torch.ops.coquant
+_LIBRARY = torch.library.Library("coquant", "FRAGMENT")
+
+
+def expand_linear(x: Tensor, bias: Tensor | None, *args: Any) -> Tensor:
+    """What `linear` means. It is one operator so that an eager call pays for one dispatch."""
+    *site, low_codes, high_codes, scales, stored_bits, _site_id = args
+    codes, token_scales = ops.project_quantize.default(x, *site)
+    high = site[5]
+    return ops.product.default(
+        codes, token_scales, [low_codes], [high_codes], [scales], [bias], high, stored_bits, x.dtype
+    )
+
+
+def _fake_project_quantize(x: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    scales = x.new_empty((*x.shape[:-1], 2), dtype=torch.float32)
+    return x.new_empty(x.shape, dtype=torch.int8), scales
+
+
+def _fake_product(codes: Tensor, _scales: Tensor, _low: Any, _high: Any, *args: Any) -> Tensor:
+    scales, *_, dtype = args
+    return codes.new_empty((*codes.shape[:-1], sum(s.shape[1] for s in scales)), dtype=dtype)
+
+
+def _fake_embedding(indices: Tensor, channels: Tensor, *args: Any) -> Tensor:
+    return channels.new_empty((*indices.shape, channels.shape[1]), dtype=args[-1])
+
+
+def _fake_pack_cache(x: Tensor, _m: Tensor, _b: Tensor, high: int, bits: int, *_: Any) -> Tensor:
+    return x.new_empty((*x.shape[:-1], row_bytes(x.shape[-1], high, bits)), dtype=torch.uint8)
+
+
+def _fake_attention(query: Tensor, *args: Any) -> Tensor:
+    batch, heads, queries, _ = query.shape
+    value_mean = args[5]
+    return query.new_empty((batch, queries, heads, value_mean.shape[1]))
+
+
+@functools.cache
+def triton_kernels() -> Any:
+    """The module of Triton operators or, with one warning, None."""
+    if importlib.util.find_spec("triton"):
+        return importlib.import_module("coquant.kernels.triton.operators")
+    warnings.warn(
+        "coquant is running its slow PyTorch reference on CUDA because Triton is missing: "
+        "pip install triton.",
+        stacklevel=2,
+    )
+    return None
+
+
+def _dispatch(name: str, definition: Callable[..., Any]) -> Callable[..., Any]:
+    def run(x: Tensor, *args: Any) -> Any:
+        # Loading the C++ library registers it for the CPU, so later calls never come here.
+        if x.device.type == "cpu" and backend() != "reference":
+            return getattr(ops, name).default(x, *args)
+        if x.device.type == "cuda" and hasattr(triton_kernels(), name):
+            return getattr(triton_kernels(), name)(x, *args)
+        with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+            return definition(x, *args)
+
+    return run
+
+
+def _register() -> None:
+    lines = Path(__file__).with_name("schemas.def").read_text().splitlines()
+    schemas = ast.literal_eval(f"[{''.join(s for s in lines if not s.startswith('//'))}]")
+    implementations: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+        "project_quantize": (reference.project_quantize, _fake_project_quantize),
+        "product": (reference.product, _fake_product),
+        "linear": (expand_linear, expand_linear),
+        "embedding": (reference.embedding, _fake_embedding),
+        "pack_cache": (reference.pack_cache, _fake_pack_cache),
+        "attention": (reference.attention, _fake_attention),
+    }
+    for schema in schemas:
+        name = _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+        definition, fake = implementations[name]
+        _LIBRARY.impl(name, _dispatch(name, definition), "CompositeExplicitAutograd")
+        # Rounding has no gradient: the operators are invisible to autograd.
+        _LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")
+        torch.library.register_fake(f"coquant::{name}", fake, lib=_LIBRARY)
+
+
+_register()

@@ -1,0 +1,1 @@
+"""What coquant needs to know about models, and the hooks it puts into transformers."""

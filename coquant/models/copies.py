@@ -1,0 +1,48 @@
+"""Copies of modules that share, or replace, the original's tensors."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from coquant.models.experts import Experts, is_fused_experts
+from coquant.models.linears import convert_conv1d
+from coquant.models.offload import forget_hooks, stored
+
+
+def float_copy(module: nn.Module, device: torch.device) -> nn.Module:
+    """A float32 copy to calibrate on, with every linear an `nn.Linear`. The original is not
+    touched, and a weight that is already float32 on `device` is not duplicated."""
+
+    def convert(owner: nn.Module, name: str) -> Tensor:
+        tensor = stored(owner, name)
+        tensor = tensor.to(device, torch.float32 if tensor.is_floating_point() else None)
+        return tensor.clone() if tensor.is_inference() else tensor
+
+    twin = copy_tree(module, convert).eval()
+    for name, child in list(twin.named_modules()):
+        forget_hooks(child)
+        if is_fused_experts(child):
+            twin.set_submodule(name, Experts(child))
+    convert_conv1d(twin)
+    return twin
+
+
+def copy_tree(
+    module: nn.Module, convert: Callable[[nn.Module, str], Tensor] | None = None
+) -> nn.Module:
+    """A new tree of modules around the same tensors, or around what `convert` makes of them."""
+    twins = {id(child): copy.copy(child) for child in module.modules()}
+    for child in module.modules():
+        twin = twins[id(child)]
+        for key, value in vars(twin).items():
+            if isinstance(value, dict | set):  # children, tensors and hooks
+                vars(twin)[key] = value.copy()
+        twin._modules = {name: twins.get(id(old)) for name, old in child._modules.items()}
+        if convert is not None:
+            for name, _ in child.named_parameters(recurse=False, remove_duplicate=False):
+                twin._parameters[name] = nn.Parameter(convert(child, name), requires_grad=False)
+            for name, _ in child.named_buffers(recurse=False, remove_duplicate=False):
+                twin._buffers[name] = convert(child, name)
+    return twins[id(module)]

@@ -1,0 +1,36 @@
+"""Solves one attention layer's key and value transforms."""
+
+import torch
+from torch import Tensor
+
+from coquant.calibration.moments import Moments
+from coquant.pipeline.sites import seeded
+from coquant.recipes import Recipe
+from coquant.solver.budget import even_high
+from coquant.solver.heads import solve_head_basis
+from coquant.tensor.cache_codec import CacheCodec, CacheFormat
+
+CLIP = 0.95
+
+
+def solve_codec(
+    name: str, moments: list[Moments], output_weight: Tensor | None, recipe: Recipe
+) -> CacheCodec:
+    """Keys are judged against their group's queries, and values against the output weight."""
+    queries, keys, values = moments
+    heads, width = values.mean.shape
+    value_readers = torch.eye(width, device=values.mean.device).expand(heads, -1, -1)
+    if output_weight is not None:
+        rows = output_weight.unflatten(1, (heads, -1, width)).transpose(0, 1).flatten(1, 2)
+        value_readers = rows.mT @ rows
+    readers = {"key": queries.about(torch.zeros_like(queries.mean)), "value": value_readers}
+    generator, tensors, highs = seeded(recipe, name), {}, []
+    for kind, vectors in (("key", keys), ("value", values)):
+        mean = vectors.mean if recipe.centre else torch.zeros_like(vectors.mean)
+        highs.append(even_high(mean.shape[1], recipe.high_fraction))
+        pairs = zip(vectors.about(mean), readers[kind], strict=True)
+        bases = [solve_head_basis(*pair, highs[-1], recipe, generator) for pair in pairs]
+        tensors |= {f"{kind}_mean": mean, f"{kind}_basis": torch.stack(bases).half().contiguous()}
+    clip = CLIP if recipe.clip and recipe.low_bits <= 4 else 1.0
+    form = CacheFormat(highs[0], highs[1], recipe.low_bits, recipe.high_bits, clip)
+    return CacheCodec(form, **tensors)

@@ -1,0 +1,58 @@
+"""Estimates memory and disk before a run, so that it fails in a second and not after hours."""
+
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+import torch
+
+from coquant.pipeline.hidden import MEMORY_LIMIT
+from coquant.pipeline.loop import Quantizer
+
+
+class Needs(NamedTuple):
+    memory: int  # on the device that solves
+    disk: int
+
+
+def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
+    structure, recipe = quantizer.structure, quantizer.recipe
+    # A block's float32 copy, its moments, and three more matrices while its widest site is solved.
+    memory = max(
+        4 * sum(site.width * (site.outputs + site.width) for site in block.sites)
+        + 12 * max((site.width for site in block.sites), default=0) ** 2
+        for block in structure.blocks
+    )
+    weights = sum(site.width * site.outputs for site in structure.sites)
+    bits = recipe.low_bits + recipe.high_fraction * (8 - recipe.low_bits) + 1
+    tokens = sum(batch.tokens.numel() for batch in quantizer.batches if batch.tokens is not None)
+    hidden = 2 * 4 * tokens * structure.sites[0].width  # a block's inputs and outputs
+    if not streaming:
+        return Needs(memory, max(0, hidden - MEMORY_LIMIT))
+    rest = sum(parameter.numel() for parameter in quantizer.model.parameters()) - weights
+    return Needs(memory, int(weights * bits / 8) + rest * quantizer.model.dtype.itemsize + hidden)  # type: ignore[union-attr,operator]
+
+
+def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None:
+    needs, device = estimate(quantizer, streaming), quantizer.replay.device
+    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory()
+    if needs.memory > free:
+        raise MemoryError(
+            f"Solving one block needs about {needs.memory / 1e9:.1f} GB, and {device} has "
+            f"{free / 1e9:.1f} GB free. Free some memory, or use a larger device."
+        )
+    written = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    if needs.disk - written > (space := shutil.disk_usage(folder).free):
+        raise OSError(
+            f"This run needs about {needs.disk / 1e9:.1f} GB of disk at {folder}, which has "
+            f"{space / 1e9:.1f} GB free. Free some space, or use fewer samples."
+        )
+
+
+def available_memory() -> int:
+    """What the system has free, or a container's limit if that is lower."""
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.is_file() else ""
+    free = psutil.virtual_memory().available
+    return min(free, int(text)) if text.isdigit() else free

@@ -1,0 +1,57 @@
+"""Chooses the high subspace, and the reflector that moves it onto coordinate axes."""
+
+import torch
+from torch import Tensor
+
+
+def objective_matrix(activations: Tensor, weights: Tensor, objective: str) -> Tensor:
+    """`M`, whose top eigenvectors span the best high subspace. Given the two moments' diagonals,
+    it returns `M`'s diagonal."""
+
+    def unit(moment: Tensor) -> Tensor:
+        trace = moment.trace() if moment.dim() == 2 else moment.sum()
+        return moment / trace.clamp(min=1e-30)
+
+    if objective == "joint":
+        return unit(activations).add_(unit(weights))
+    return unit(activations if objective == "activation" else weights)
+
+
+def top_eigenvectors(matrix: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`[width, count]`, the largest last."""
+    width = len(matrix)
+    if width <= max(1024, 16 * count):
+        return _eigenvectors(matrix)[:, width - count :]
+    # A few vectors of a wide matrix: subspace iteration is far cheaper than a full decomposition.
+    span = torch.randn(width, 2 * count, generator=generator).to(matrix)
+    for _ in range(10):
+        span = torch.linalg.qr(matrix @ span).Q
+    return span @ _eigenvectors(span.T @ matrix @ span)[:, count:]
+
+
+def _eigenvectors(matrix: Tensor) -> Tensor:
+    try:
+        return torch.linalg.eigh(matrix).eigenvectors
+    except torch.linalg.LinAlgError:  # float32 may not converge on many equal eigenvalues
+        return torch.linalg.eigh(matrix.double()).eigenvectors.to(matrix.dtype)
+
+
+def reflector_onto(span: Tensor, first: int) -> Tensor:
+    """Orthonormal `Q [rank, width]`, such that `I - 2 QᵀQ` swaps the columns of `span` with the
+    axes from `first` on."""
+    rank = span.shape[1]
+    left, cosines, right = torch.linalg.svd(span[first : first + rank].double())
+    z = span.double() @ right.T @ left.T
+    z[first : first + rank].diagonal().add_(1)
+    inverse_root = left * (2 + 2 * cosines).rsqrt() @ left.T  # of ZᵀZ
+    return (z @ inverse_root).T.float()
+
+
+def round_reflector(q: Tensor, first: int) -> tuple[Tensor, Tensor]:
+    """int8 codes, and each row's scale and pivot."""
+    pivots = q.diagonal(first).clone()
+    rest = q.clone()
+    rest.diagonal(first).zero_()
+    scales = rest.abs().amax(1).clamp(min=1e-12) / 127
+    codes = (rest / scales[:, None]).round().to(torch.int8).contiguous()
+    return codes, torch.stack([scales, pivots])

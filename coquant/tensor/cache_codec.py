@@ -1,0 +1,83 @@
+"""One attention layer's key and value transforms, and the calls that use them."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+from torch import Tensor, nn
+
+from coquant.formats.cache_layout import row_bytes
+from coquant.kernels import ops
+from coquant.tensor.gradient import refuse_gradient
+
+CODEC_TENSORS = ("key_mean", "key_basis", "value_mean", "value_basis")
+
+
+class CacheFormat(NamedTuple):
+    key_high: int
+    value_high: int
+    low_bits: int
+    high_bits: int
+    clip: float
+
+
+class CacheCodec(nn.Module):
+    """Means are float32 `[heads, width]`; bases are float16 `[heads, width, width]`."""
+
+    key_mean: Tensor
+    key_basis: Tensor
+    value_mean: Tensor
+    value_basis: Tensor
+
+    def __init__(self, form: CacheFormat, **tensors: Tensor) -> None:
+        super().__init__()
+        self.key_high, self.value_high, self.low_bits, self.high_bits, self.clip = form
+        for name in CODEC_TENSORS:
+            self.register_buffer(name, tensors[name])
+
+    @property
+    def form(self) -> CacheFormat:
+        return CacheFormat(self.key_high, self.value_high, self.low_bits, self.high_bits, self.clip)
+
+    def row_bytes(self) -> tuple[int, int]:
+        """Of one head's key, and of its value."""
+        return (
+            row_bytes(self.key_mean.shape[1], self.key_high, self.low_bits),
+            row_bytes(self.value_mean.shape[1], self.value_high, self.low_bits),
+        )
+
+    def pack(self, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`[batch, heads, tokens, width]` -> uint8 `[batch, heads, tokens, row bytes]`."""
+        pack, grid = ops.pack_cache.default, (self.low_bits, self.high_bits, self.clip)
+        return (
+            pack(keys, self.key_mean, self.key_basis, self.key_high, *grid),
+            pack(values, self.value_mean, self.value_basis, self.value_high, *grid),
+        )
+
+    def attend(
+        self,
+        query: Tensor,
+        keys: Tensor,
+        values: Tensor,
+        mask: Tensor | None,
+        scale: float,
+        softcap: float,
+        causal: bool,
+    ) -> Tensor:
+        transforms = self.key_mean, self.key_basis, self.value_mean, self.value_basis
+        layout = self.key_high, self.value_high, self.low_bits
+        output = ops.attention.default(
+            query, keys, values, mask, *transforms, *layout, scale, softcap, causal
+        )
+        return refuse_gradient(output, query)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow the model to another device, but not to another dtype."""
+
+        def move(tensor: Tensor) -> Tensor:
+            applied = fn(tensor)
+            return applied if applied.dtype == tensor.dtype else tensor.to(applied.device)
+
+        return super()._apply(move, recurse)
+
+    def extra_repr(self) -> str:
+        return str(self.form)
