@@ -5,9 +5,12 @@ quantize_(model, coquant_config(coquant.calibrate(model, texts)))
 
 from coquant import _torchao  # noqa: F401  # isort: skip
 
+from coquant import passes
 from coquant.calibration.calibrate import Calibration, calibrate
 from coquant.checkpoint.loading import load
 from coquant.config import coquant_config
+from coquant.deploy.compiling import compile
+from coquant.deploy.exporting import export
 from coquant.models.footprint import footprint
 from coquant.tensor import SubspaceQuantizedTensor
 

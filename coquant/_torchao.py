@@ -6,6 +6,7 @@ import logging
 _before = logging.root.manager.disable
 logging.disable(logging.WARNING)
 try:
+    import torchao.prototype.mx_formats  # transformers imports it later
     import torchao.quantization  # noqa: F401
 finally:
     logging.disable(_before)

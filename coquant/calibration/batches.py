@@ -31,7 +31,7 @@ def make_batches(
         if value is not None and not (isinstance(value, Integral) and value > 0):
             raise ValueError(f"{name} must be a positive integer, not {value!r}.")
     if not isinstance(model, PreTrainedModel) or model.main_input_name != "input_ids":
-        return _example_inputs(data, samples)
+        return example_inputs(data, samples)
     count, length = samples or SAMPLES, window_length(model, seq_len)
     if data is None:
         if not model.can_generate():
@@ -168,7 +168,7 @@ def _group(windows: list[Tensor]) -> list[Batch]:
     ]
 
 
-def _example_inputs(data: Any, samples: int | None) -> list[Batch]:
+def example_inputs(data: Any, samples: int | None) -> list[Batch]:
     """For any other module, each item is one call's tensor, arguments or keywords."""
     if data is None or isinstance(data, str | os.PathLike):
         raise ValueError("This module does not read text; pass example inputs as tensors.")

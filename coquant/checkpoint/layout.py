@@ -11,10 +11,11 @@ from torch import Tensor
 
 from coquant.formats.levels import stored_bits
 from coquant.formats.packing import packed_dtype, packed_shape
+from coquant.formats.transform import Transform
 from coquant.models.install import Packed
 from coquant.tensor import CacheCodec, SiteFormat, SubspaceQuantizedTensor
 from coquant.tensor.cache_codec import CODEC_TENSORS, CacheFormat
-from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS
+from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, site_id
 
 FORMAT_VERSION = 1
 METHOD = "coquant"
@@ -32,7 +33,8 @@ def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, Any]]:
     tensors, sites = {}, {}
     for name, weight in packed.weights.items():
         form = weight._format._asdict()
-        site = form.pop("site")
+        site = weight._format.name
+        del form["site"]
         if site not in sites:
             rank = 0 if weight.reflector is None else len(weight.reflector)
             stages = {
@@ -80,8 +82,9 @@ def unflatten(
         width = widths.pop()
         bits = [_number(entry, name, key, 2, 8) for key in ("weight_bits", "low_bits", "high_bits")]
         high = _number(entry, name, "high", 0, width - 1)
-        form = SiteFormat(name, high, bits[0], bits[1], bits[2], _clip(entry, name))
         site = _read_site(name, entry, width, read)
+        identity = site_id(name, Transform(high=high, **site))
+        form = SiteFormat(identity, high, bits[0], bits[1], bits[2], _clip(entry, name))
         for linear in entry["linears"]:
             own = _read_weight(linear, shapes[linear], form, read)
             packed.weights[linear] = SubspaceQuantizedTensor(
@@ -117,10 +120,13 @@ def _read_site(name: str, entry: Mapping[str, Any], width: int, read: Reader) ->
         "reflector_scales": (rank, (2, rank), torch.float32),
         "signs": (entry["mixes"], (width,), torch.int8),
     }
-    site = {key: read(f"{name}.site.{key}", *kind) for key, (used, *kind) in wanted.items() if used}  # type: ignore[arg-type]
-    if "order" in site and site["order"].sort().values.tolist() != list(range(width)):
+    site: dict[str, Any] = dict.fromkeys(wanted)
+    for key, (used, shape, dtype) in wanted.items():
+        if used:
+            site[key] = read(f"{name}.site.{key}", shape, dtype)
+    if entry["permutes"] and site["order"].sort().values.tolist() != list(range(width)):
         raise CheckpointError(f"{name}.site.order holds an index out of range, or a repeated one.")
-    if "signs" in site and (site["signs"].abs() != 1).any():
+    if entry["mixes"] and (site["signs"].abs() != 1).any():
         raise CheckpointError(f"{name}.site.signs holds values other than 1 and -1.")
     return site
 

@@ -1,0 +1,1 @@
+"""Quantized models through `torch.compile` and `torch.export`."""

@@ -9,8 +9,22 @@ import torch.nn.functional as F
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from coquant.calibration.files import read_source
+from coquant.calibration.text import spread_windows, texts_of, tokenize
 from coquant.models.offload import execution_device
 from coquant.models.watching import evaluating
+
+WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1"
+MOST_CHARACTERS = 2**23
+
+
+def read_windows(
+    source: str, tokenizer: Any, count: int | None, length: int, column: str | None = None
+) -> list[Tensor]:
+    """The source's documents joined, tokenized with no special tokens, and cut into windows."""
+    documents = read_source(source, column, MOST_CHARACTERS, "test")
+    text = "\n\n".join(texts_of(documents, tokenizer, MOST_CHARACTERS))
+    return spread_windows(tokenize(text, tokenizer), count, length)
 
 
 def _log_probabilities(model: Any, window: Tensor) -> Iterator[Tensor]:

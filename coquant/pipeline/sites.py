@@ -12,10 +12,12 @@ from coquant.formats.transform import Transform
 from coquant.models.install import Packed
 from coquant.pipeline.observer import SiteStatistics
 from coquant.recipes import Recipe
+from coquant.solver.budget import even_high
 from coquant.solver.gptq import Rounder
 from coquant.solver.noise import best_clip, expected_error
 from coquant.solver.transform import balancing_scale, solve_transform, transformed_moment
 from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
+from coquant.tensor.subspace_tensor import site_id
 
 _CHUNK = 2**23  # weights handled at once, so that a large head needs no more memory than a block
 
@@ -24,6 +26,11 @@ def seeded(recipe: Recipe, name: str) -> torch.Generator:
     """A stream of its own for each site, whatever the order or the process that solves it."""
     digest = hashlib.sha256(f"{recipe.seed} {name}".encode()).digest()
     return torch.Generator().manual_seed(int.from_bytes(digest[:7]))
+
+
+def even_site_high(width: int, inner: bool, recipe: Recipe) -> int:
+    """A site's high width when every site gets the same fraction."""
+    return 0 if inner and recipe.inner_basis == "none" else even_high(width, recipe.high_fraction)
 
 
 @dataclass
@@ -66,7 +73,7 @@ class SiteSolver:
         )
         high_bits = max(recipe.high_bits, activation_bits)
         clip = best_clip(transform.width, activation_bits) if recipe.clip else 1.0
-        form = SiteFormat(self.name, transform.high, bits, activation_bits, high_bits, clip)
+        form = SiteFormat(site_id(self.name, transform), transform.high, bits, activation_bits, high_bits, clip)
         weights = self.problem.weights
         # Rows are independent, so narrow linears are rounded together.
         small = sum(weight.numel() for weight in weights.values()) <= _CHUNK
@@ -121,7 +128,9 @@ class SiteSolver:
     def _transform(self, activations: Tensor, weights: Tensor, channels: Tensor) -> Transform:
         recipe, problem = self.recipe, self.problem
         basis = recipe.inner_basis if problem.inner else recipe.basis
-        widest = recipe.inner_rank if problem.inner else len(weights) // 4
+        widest = len(weights) // 4
+        if problem.inner:
+            widest = max(1, recipe.inner_rank * 8 * problem.high // len(weights))
         return solve_transform(
             activations,
             weights,

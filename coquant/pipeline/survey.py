@@ -18,9 +18,9 @@ from coquant.models.watching import first_argument
 from coquant.pipeline.head import head_logits
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.replay import Replay
-from coquant.pipeline.sites import seeded
+from coquant.pipeline.sites import even_site_high, seeded
 from coquant.recipes import Recipe
-from coquant.solver.budget import even_high, sensitivity, share_budget
+from coquant.solver.budget import sensitivity, share_budget
 
 TOKENS, LENGTH = 1024, 128
 
@@ -30,12 +30,7 @@ def choose_highs(
 ) -> dict[str, int]:
     """By site name."""
     structure = replay.structure
-    highs = {
-        site.name: 0
-        if site.inner and recipe.inner_basis == "none"
-        else even_high(site.width, recipe.high_fraction)
-        for site in structure.sites
-    }
+    highs = {site.name: even_site_high(site.width, site.inner, recipe) for site in structure.sites}
     batch = _survey_batch(batches) if structure.head else None
     if recipe.share_budget and 0 < recipe.high_fraction < 0.5 and batch is not None:
         measured = _sensitivities(replay, batch, recipe, store)

@@ -1,9 +1,13 @@
 """The processes that share one run."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -25,15 +29,42 @@ class Team:
     def sum(self, tensor: Tensor) -> Tensor:
         """In place."""
         if self.size > 1:
-            dist.all_reduce(tensor)
+            with _together():
+                dist.all_reduce(tensor)
         return tensor
 
     def gather(self, value: Any) -> list[Any]:
         """Every member's value, once every member has got here."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value)
+            with _together():
+                dist.all_gather_object(values, value)
         return values
 
 
 ALONE = Team()
+
+
+@contextmanager
+def launched_team(device: torch.device) -> Iterator[Team]:
+    """The processes that `torchrun` started, or this one alone. Gloo notices a member's death
+    through its closed connection, so the long timeout is only for slow solves."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield ALONE
+        return
+    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, timeout=timedelta(hours=6))
+    try:
+        yield Team(dist.get_rank(), dist.get_world_size())
+    finally:
+        dist.destroy_process_group()
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise ConnectionError(
+            f"Another process of this run has stopped; continue with --resume. ({error})"
+        ) from None

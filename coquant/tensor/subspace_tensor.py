@@ -28,12 +28,26 @@ SITE_TENSORS = ("channels", "order", "reflector", "reflector_scales", "signs")
 class SiteFormat(NamedTuple):
     """The numbers that go with a site's tensors."""
 
-    site: str  # the same for all the weights that read one input
+    site: str  # from `site_id`: the same for all the weights that read one input
     high: int
     weight_bits: int  # of the low subspace
     low_bits: int  # of the activations
     high_bits: int
     clip: float
+
+    @property
+    def name(self) -> str:
+        return self.site.rpartition("#")[0]
+
+
+def site_id(name: str, transform: Transform) -> str:
+    """The site's name and a digest of its transform. Passes merge quantizers of equal id, and a
+    graph may hold two models whose sites have the same names."""
+    digest = hashlib.sha256()
+    for key in SITE_TENSORS:
+        if (tensor := getattr(transform, key)) is not None:
+            digest.update(tensor.cpu().contiguous().numpy())
+    return f"{name}#{digest.hexdigest()[:16]}"
 
 
 class SubspaceQuantizedTensor(TorchAOBaseTensor):
@@ -181,6 +195,19 @@ def _alias(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
     with torch.inference_mode(args[0].is_inference()):
         alias = args[0]._apply_fn_to_data(lambda tensor: tensor)
     return return_and_correct_aliasing(func, args, kwargs, alias)
+
+
+@implements(aten.copy_.default)
+def _copy(_func: Any, _types: Any, args: Any, _kwargs: Any) -> Tensor:
+    """Inner tensors are never written to, so a copy adopts the source's. That lets a state dict
+    load into a model that was quantized with other subspaces."""
+    target, source = args[:2]
+    if type(target) is not type(source) or target.shape != source.shape:
+        raise TypeError("A quantized weight can only be copied to or from another of its shape.")
+    moved = source.to(target.device)
+    for name in (*WEIGHT_TENSORS, *SITE_TENSORS, "numbers"):
+        setattr(target, name, getattr(moved, name))
+    return target
 
 
 # Modules move their weights one at a time; this lets a site's weights find the same moved tensor.

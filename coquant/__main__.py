@@ -1,0 +1,3 @@
+from coquant.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,74 @@
+"""The command line's grammar."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from coquant.calibration.batches import SAMPLES, SEQ_LEN
+from coquant.cli import commands
+from coquant.deploy.targets import TARGETS
+from coquant.evaluation.tasks import PAPER_TASKS
+from coquant.recipes import RECIPES
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
+    return int(text)
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser("coquant", description="Quantize and run language models at about 4.5 bits.")
+    subparsers = root.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[..., Any]) -> Callable[..., Any]:
+        own = subparsers.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        own.set_defaults(run=run)
+        own.add_argument("model", metavar="MODEL", help="a folder, or a name on the hub")
+        own.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        return own.add_argument
+
+    add = command("quantize", commands.quantize)
+    _add_output(add, "FOLDER")
+    _add_data(add, "text of the model's own", f"windows to calibrate on (default: {SAMPLES})")
+    add("--recipe", default="default", choices=RECIPES, metavar="NAME", help=", ".join(RECIPES))
+    add("--resume", action="store_true", help="continue an interrupted run")
+
+    add = command("generate", commands.generate)
+    add("prompt", metavar="PROMPT")
+    add("--max-new-tokens", type=positive, default=64, metavar="N", help="default: 64")
+    _add_device(add)
+
+    add = command("eval", commands.evaluate)
+    _add_data(add, "WikiText-2's test split", "windows to use, evenly spread (default: all)")
+    add("--against", metavar="FLOAT_MODEL", help="add KL and top-token agreement with this model")
+    add("--tasks", nargs="*", metavar="TASK", help=f"lm-eval tasks, as NAME or NAME=FILE (default: {' '.join(PAPER_TASKS)})")
+    add("--limit", type=positive, metavar="N", help="questions per task (default: all)")
+
+    _add_output(command("report", commands.report), "PAGE.html")
+
+    add = command("export", commands.export)
+    _add_output(add, "FILE")
+    add("--target", required=True, choices=TARGETS)
+    add("--cache", action="store_true", help="a decoding step with its cache, not the full pass")
+    add("--keep-operators", action="store_true", help="a faster .pt2, which needs coquant to run")
+    add("--max-length", type=positive, metavar="N", help="the longest input")
+    return root
+
+
+def _add_output(add: Callable[..., Any], metavar: str) -> None:
+    add("-o", "--output", type=Path, required=True, metavar=metavar)
+    add("--overwrite", action="store_true", help="replace what is there")
+
+
+def _add_data(add: Callable[..., Any], default: str, samples: str) -> None:
+    add("--data", metavar="FILE_OR_DATASET", help=f"a file, a folder, or NAME[:CONFIG[:SPLIT]] (default: {default})")
+    add("--column", metavar="NAME", help="the column that holds the text or the chat")
+    add("--samples", type=positive, metavar="N", help=samples)
+    add("--seq-len", type=positive, metavar="N", help=f"tokens a window (default: {SEQ_LEN})")
+    _add_device(add)
+
+
+def _add_device(add: Callable[..., Any]) -> None:
+    add("--device", default="cpu", help="where to compute (default: cpu)")

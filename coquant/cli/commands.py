@@ -1,0 +1,166 @@
+"""Each command returns its result twice: as data for `--json`, and as text."""
+
+import os
+import time
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from coquant.calibration.batches import SAMPLES, load_tokenizer, positions, window_length
+from coquant.calibration.calibrate import prepare
+from coquant.calibration.files import read_source
+from coquant.calibration.text import characters_needed
+from coquant.checkpoint.loading import is_checkpoint, load, model_class, read_config
+from coquant.checkpoint.publishing import commit
+from coquant.deploy.targets import write_program
+from coquant.evaluation import likelihood
+from coquant.evaluation.report import render_report
+from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
+from coquant.models.footprint import footprint
+from coquant.pipeline.loop import Quantizer
+from coquant.pipeline.streaming import Workspace
+from coquant.pipeline.team import launched_team
+from coquant.recipes import make_recipe
+
+Result = tuple[dict[str, Any] | None, str]
+
+
+def quantize(options: Namespace) -> Result:
+    """Quantize a model, one block in memory at a time."""
+    device, started = _device(options.device), time.perf_counter()
+    if Path(options.model).resolve() == options.output.resolve():
+        raise ValueError("The output is the model's own folder; choose another, to keep the original.")
+    with launched_team(device) as team:
+        workspace = Workspace(options.output, team)
+        with workspace.claim(resume=options.resume, overwrite=options.overwrite):
+            config = read_config(options.model)
+            if getattr(config, "quantization_config", None):
+                raise ValueError(f"{options.model} is already quantized; start from its float weights.")
+            tokenizer, data = load_tokenizer(options.model), None
+            # Weights are read from their files as needed. Sampling reads all of them for every
+            # token, so then they stay mapped, and the system keeps what it has room for.
+            placement: dict[str, Any] = {}
+            if options.data is not None:
+                characters = characters_needed((options.samples or SAMPLES) * (options.seq_len or 2048))
+                data = read_source(options.data, options.column, characters, "train")
+                placement = {"device_map": {"": "disk"}, "offload_folder": workspace.folder / f"offload-{team.rank}"}
+            model = _open_float(options.model, config, **placement)
+            calibration = prepare(model, data, tokenizer, options.samples, options.seq_len, 0)
+            quantizer = Quantizer(calibration, make_recipe(options.recipe), device, team)
+            workspace.quantize(calibration, quantizer, tokenizer)
+    if not team.leads:
+        return None, ""
+    size = sum(path.stat().st_size for path in workspace.output.glob("model*.safetensors"))
+    seconds, bits = time.perf_counter() - started, 8 * size / model.num_parameters()
+    result = {"output": str(options.output), "bytes": size, "bits_per_weight": bits, "seconds": seconds}
+    return result, f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight, in {seconds:.0f} s."
+
+
+def generate(options: Namespace) -> Result:
+    """Continue a prompt, greedily."""
+    model, tokenizer = _open(options.model, options.device), load_tokenizer(options.model)
+    ids = tokenizer(options.prompt, return_tensors="pt", verbose=False)["input_ids"].to(model.device)
+    if not model.can_generate():
+        raise ValueError(f"{options.model} is not a model that generates text.")
+    if not ids.numel():
+        raise ValueError("The prompt is empty; give the model some text to continue.")
+    if (limit := positions(model)) and ids.shape[1] + options.max_new_tokens > limit:
+        raise ValueError(
+            f"The prompt's {ids.shape[1]} tokens and {options.max_new_tokens} new ones exceed the "
+            f"model's {limit} positions; shorten it, or lower --max-new-tokens."
+        )
+    output = model.generate(
+        ids,
+        attention_mask=torch.ones_like(ids),
+        max_new_tokens=options.max_new_tokens,
+        do_sample=False,
+        pad_token_id=tokenizer.eos_token_id,
+    )[0]
+    text = tokenizer.decode(output, skip_special_tokens=True)
+    return {"prompt": options.prompt, "text": text, "new_tokens": len(output) - ids.shape[1]}, text
+
+
+def evaluate(options: Namespace) -> Result:
+    """Perplexity, distance from a float model, and zero-shot tasks."""
+    model, tokenizer = _open(options.model, options.device), load_tokenizer(options.model)
+    if not model.can_generate():
+        raise ValueError(f"{options.model} is not a causal language model, so it has no perplexity.")
+    result: dict[str, Any] = {}
+    if options.data or options.against or options.tasks is None:
+        length = window_length(model, options.seq_len)
+        source = options.data or likelihood.WIKITEXT
+        windows = likelihood.read_windows(source, tokenizer, options.samples, length, options.column)
+        against = _open(options.against, options.device) if options.against else None
+        result = likelihood.evaluate(model, windows, against)
+    lines = _figures(result)
+    if options.tasks is not None:
+        tasks = [task for given in options.tasks for task in given.split(",")] or list(PAPER_TASKS)
+        result["tasks"] = run_tasks(model, tokenizer, tasks, options.limit)
+        lines += [line for task, own in result["tasks"].items() for line in _figures(own, f"{task} ")]
+    return result, "\n".join(lines)
+
+
+def report(options: Namespace) -> Result:
+    """Write a page that shows where the bytes and the error went."""
+    _check_output_file(options)
+    model = load(options.model)
+    partial = options.output.with_name(f".{options.output.name}.partial")
+    partial.write_text(render_report(model, options.model), encoding="utf-8", errors="replace")
+    commit(partial, options.output)
+    return {"output": str(options.output), "footprint": asdict(footprint(model))}, f"Wrote {options.output}."
+
+
+def export(options: Namespace) -> Result:
+    """Write a quantized model for another runtime."""
+    _check_output_file(options)
+    choices = {name: getattr(options, name) for name in ("cache", "keep_operators", "max_length")}
+    write_program(load(options.model), options.output, options.target, **choices)
+    size = options.output.stat().st_size
+    result = {"output": str(options.output), "target": options.target, "bytes": size}
+    return result, f"Wrote {options.output}: {size / 1e6:,.1f} MB."
+
+
+def _device(name: str) -> torch.device:
+    try:
+        if name == "cuda":
+            name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+        return torch.ones(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"The device {name!r} is not available: {str(error).splitlines()[0]}") from None
+
+
+def _open(name: str, device: str) -> Any:
+    """A quantized model, or a float one."""
+    place, config = _device(device), read_config(name)
+    return (load(name) if is_checkpoint(config) else _open_float(name, config)).to(place)
+
+
+def _open_float(name: str, config: Any, **options: Any) -> Any:
+    model, loading = model_class(config).from_pretrained(
+        name, config=config, output_loading_info=True, ignore_mismatched_sizes=True, **options
+    )
+    if absent := sorted([*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])]):
+        raise ValueError(f"{name} lacks weights that fit its config, such as {absent[0]}.")
+    return model
+
+
+def _check_output_file(options: Namespace) -> None:
+    if options.output.is_dir():
+        raise IsADirectoryError(f"{options.output} is a folder; -o needs a file's name.")
+    if options.output.exists() and not options.overwrite:
+        raise FileExistsError(f"{options.output} exists; choose another name, or pass --overwrite.")
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(options.output.parent, os.W_OK):
+        raise PermissionError(f"{options.output.parent} cannot be written to.")
+
+
+def _figures(values: dict[str, float], prefix: str = "") -> list[str]:
+    return [
+        f"{prefix + name:<28}{value:>10.6g}"
+        + (f" ± {values[f'{name}_stderr']:.2g}" if f"{name}_stderr" in values else "")
+        for name, value in values.items()
+        if not name.endswith("_stderr")
+    ]

@@ -1,0 +1,152 @@
+"""`coquant.compile`: one compiled graph that every block of a stack runs."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fx import Graph
+from transformers import PreTrainedModel
+
+from coquant import passes
+from coquant.checkpoint.saving import mark_quantized
+from coquant.deploy.plain import PlainLayer, plain_copy
+from coquant.kernels import backend
+from coquant.models.attention import CACHE_KEYWORDS
+from coquant.models.cache import GrowingLayer, packed_layer
+from coquant.models.copies import copy_tree
+from coquant.models.install import Packed
+from coquant.tensor.subspace_tensor import code_version
+
+
+def compile(model: nn.Module, **options: Any) -> nn.Module:
+    """A compiled twin that shares the model's tensors; `generate` on it runs the compiled graphs.
+
+    `options` go to `torch.compile`. Move or cast the model first: the twin does not follow.
+    """
+    packed = Packed.of(model)
+    if not packed.weights:
+        raise ValueError("coquant.compile takes a quantized model; use torch.compile for others.")
+    if next(iter(packed.weights.values())).is_cpu:
+        backend()  # so that the graphs call the C++ kernels directly
+    run = torch.compile(_run, **_with_our_passes(options))
+    twin = copy_tree(model)
+    for block in _blocks(twin):
+        vars(block)["forward"] = _CompiledBlock(block, run)
+    if hasattr(model, "coquant_record"):
+        mark_quantized(twin, vars(model)["coquant_record"])
+    return twin
+
+
+def _run(block: nn.Module, args: Any, kwargs: Any) -> Any:
+    return block.forward(*args, **kwargs)
+
+
+def _blocks(model: nn.Module) -> list[nn.Module]:
+    """The members of the outermost quantized stacks, or else the whole model."""
+    stacks = {
+        name: stack
+        for name, stack in model.named_modules()
+        if isinstance(stack, nn.ModuleList) and Packed.of(stack).weights
+    }
+    outermost = [s for name, s in stacks.items() if not any(name.startswith(f"{n}.") for n in stacks)]
+    blocks = [block for stack in outermost for block in stack]
+    return blocks if blocks and isinstance(model, PreTrainedModel) else [model]
+
+
+class _CompiledBlock:
+    """A block's forward pass. What differs between blocks, or needs Python, is dealt with here, so
+    that the graph sees only tensors."""
+
+    def __init__(self, block: nn.Module, run: Any) -> None:
+        self.plain, self.run = plain_copy(block), run
+        owners: list[Any] = [module for module in block.modules() if hasattr(module, "kv_codec")]
+        self.attention = owners[0] if len(owners) == 1 else None
+        for layer in self.plain.modules():
+            if isinstance(layer, PlainLayer) and layer.fixed_high is None:
+                _free_high_width(layer)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        for keyword in CACHE_KEYWORDS if self.attention else ():
+            if kwargs.get(keyword) is not None:
+                kwargs[keyword] = self._slot(kwargs[keyword], args[0] if args else kwargs["hidden_states"])
+        with torch.no_grad():
+            return self.run(self.plain, args, kwargs)
+
+    def _slot(self, cache: Any, hidden: Tensor) -> "_Slot":
+        """Makes room for the new tokens in this block's layer of the cache."""
+        assert self.attention is not None
+        index, codec = self.attention.layer_idx, self.attention.kv_codec
+        layer, (batch, tokens, _) = packed_layer(cache, index), hidden.shape
+        if type(layer) is GrowingLayer and layer.is_initialized:
+            layer.extend(tokens)
+            return _Slot(layer.keys, layer.values)
+        heads = len(codec.key_mean)
+        blank = [hidden.new_zeros(batch, heads, tokens, size, dtype=torch.uint8) for size in codec.row_bytes()]
+        if layer is None or not layer.is_compileable:
+            return _Slot(*cache.update(*blank, index))
+        if not layer.is_initialized:
+            layer.lazy_initialization(*blank)
+        return _StaticSlot(layer)
+
+
+class _Slot:
+    """A layer's history, whose last rows are reserved for the tokens being run."""
+
+    layers = ()
+
+    def __init__(self, keys: Any, values: Any) -> None:
+        self.keys, self.values = keys, values
+
+    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        length = self.keys.shape[2]
+        rows = torch.arange(length - keys.shape[2], length, device=keys.device)
+        return self.keys.index_copy_(2, rows, keys), self.values.index_copy_(2, rows, values)
+
+
+class _StaticSlot(_Slot):
+    """A layer of a static cache, which a graph can update by itself."""
+
+    def __init__(self, layer: Any) -> None:
+        self.layer = layer
+
+    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        return self.layer.update(keys, values)
+
+
+def _free_high_width(layer: PlainLayer) -> None:
+    """Blocks differ in their high widths, and so in these sizes only."""
+    for name, dim in (("low_codes", 1), ("high_codes", 1), ("reflector", 0), ("reflector_scales", 1)):
+        if (tensor := getattr(layer, name)) is not None:
+            alias = tensor.detach()
+            torch._dynamo.maybe_mark_dynamic(alias, dim)
+            setattr(layer, name, alias)
+
+
+def _with_our_passes(options: dict[str, Any]) -> dict[str, Any]:
+    options = {"dynamic": True, "recompile_limit": 64, "isolate_recompiles": True} | options
+    if options.get("backend", "inductor") == "inductor":
+        from torch._inductor import list_mode_options
+
+        preset = list_mode_options(options.pop("mode", None) or "default")
+        ours = {"post_grad_custom_post_pass": _inductor_pass(), "size_asserts": False}
+        options["options"] = preset | ours | (options.get("options") or {})
+    return options
+
+
+@functools.cache
+def _inductor_pass() -> Any:
+    from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
+
+    class OurPasses(CustomGraphPass):
+        def __call__(self, graph: Graph) -> None:
+            module: Any = graph.owning_module
+            passes.optimize(module)
+            passes.lower_to_triton(module)
+
+        def uuid(self) -> bytes:
+            sources = sorted(map(str, Path(passes.__file__).parent.glob("*.py")))
+            return get_hash_for_files(tuple(sources), extra=code_version())
+
+    return OurPasses()

@@ -1,0 +1,80 @@
+"""Writes an exported program for a runtime."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.export import ExportedProgram
+
+from coquant.checkpoint.publishing import commit
+from coquant.deploy.exporting import export
+from coquant.extras import require
+
+EXECUTORCH_LENGTH = 1024  # it plans its memory ahead, for the longest input
+
+
+def _pt2(program: ExportedProgram, path: Path) -> None:
+    program.example_inputs = None  # they would be pickled
+    torch.export.save(program, path)
+
+
+def _aoti(program: ExportedProgram, path: Path) -> None:
+    from torch._inductor import aoti_compile_and_package
+
+    aoti_compile_and_package(program, package_path=str(path))
+
+
+def _onnx(program: ExportedProgram, path: Path) -> None:
+    # The optimizer would fold the unpacking, and so store float weights.
+    model: Any = torch.onnx.export(program, optimize=False, verbose=False)
+    for node in model.model.graph:
+        node.metadata_props.clear()  # stack traces, which outweigh a small model
+    model.save(path)
+
+
+def _executorch(program: ExportedProgram, path: Path) -> None:
+    with path.open("wb") as file:
+        require("executorch.exir", "executorch").to_edge(program).to_executorch().write_to_file(file)
+
+
+# The writer, the file ending that it insists on, and what it needs installed.
+TARGETS: dict[str, tuple[Callable[[ExportedProgram, Path], None], str, tuple[str, str] | None]] = {
+    "pt2": (_pt2, ".pt2", None),
+    "aoti": (_aoti, ".pt2", None),
+    "onnx": (_onnx, "", ("onnxscript", "onnx")),
+    "executorch": (_executorch, "", ("executorch", "executorch")),
+}
+
+
+def write_program(
+    model: nn.Module,
+    path: Path,
+    target: str,
+    *,
+    cache: bool = False,
+    keep_operators: bool = False,
+    max_length: int | None = None,
+) -> None:
+    """AOTInductor always calls our kernels, and a `.pt2` does with `keep_operators`."""
+    write, ending, needs = TARGETS[target]
+    if needs:
+        require(*needs)
+    if keep_operators and needs:
+        raise ValueError(f"{target} cannot run coquant's operators; drop --keep-operators.")
+    bounded = target == "executorch"
+    program = export(
+        model,
+        cache=cache,
+        lowered=not keep_operators and target != "aoti",
+        max_length=max_length or (EXECUTORCH_LENGTH if bounded else None),
+        batch_size=1 if bounded else None,
+    )
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".coquant-") as folder:
+        written = Path(folder) / (path.name + ending)
+        write(program, written)
+        for companion in set(Path(folder).iterdir()) - {written}:  # ONNX weights, past 2 GB
+            commit(companion, path.parent / companion.name)
+        commit(written, path)

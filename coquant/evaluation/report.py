@@ -1,0 +1,123 @@
+"""One self-contained page about a quantized model, from what was stored when it was made."""
+
+import base64
+import io
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from torch import nn
+
+from coquant.extras import require
+from coquant.models.footprint import describe_reasons, footprint
+from coquant.models.install import Packed
+
+_WORST, _PANELS = 8, 8
+
+
+@dataclass
+class _Site:
+    name: str
+    width: int
+    high: int
+    activation_bits: int
+    activation_share: float = math.nan
+    weight_share: float = math.nan
+    predicted: float = math.nan  # NaN if no token reached the site
+    measured: float = math.nan
+
+    @property
+    def block(self) -> int:
+        return int(number[1]) if (number := re.search(r"\.(\d+)\.", self.name)) else 0
+
+    @property
+    def kind(self) -> str:
+        return re.sub(r"\.\d+$", "", re.sub(r"^.*?\.\d+\.", "", self.name))
+
+    @property
+    def advice(self) -> str:
+        if self.measured > 2 * self.predicted:
+            return "Outliers survive the transform: use the default recipe, and more varied data."
+        if self.activation_share > 2 * self.high / self.width and self.high < self.width / 4:
+            return "Its energy is concentrated, so a larger high_fraction helps."
+        if self.activation_bits < 8:
+            return "Its energy is spread out: try the w4a8 recipe, or skip it with filter_fn."
+        return "Its weights limit it: try low_bits=6, or skip it with filter_fn."
+
+
+def render_report(model: nn.Module, name: str) -> str:
+    packed, size = Packed.of(model), footprint(model)
+    sites = []
+    for weight in {weight._format.name: weight for weight in packed.weights.values()}.values():
+        form = weight._format
+        stored = {k: v for k, v in packed.errors.get(form.name, {}).items() if hasattr(_Site, k)}
+        sites.append(_Site(form.name, weight.shape[1], form.high, form.low_bits, **stored))
+    measured = [site for site in sites if not math.isnan(site.measured)]
+    environment = jinja2.Environment(autoescape=True)
+    environment.filters["percent"] = lambda value: "–" if math.isnan(value) else f"{value:.2%}"
+    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        name=name,
+        recipe=vars(model)["coquant_record"]["recipe"].get("name"),
+        size=size,
+        floats=describe_reasons(size.left_in_float) if size.left_in_float else "",
+        sites=sites,
+        worst=sorted(measured, key=lambda site: -site.measured)[:_WORST],
+        charts={
+            "bytes": _bytes_chart(size.bytes_by_kind),
+            "errors": _site_chart(sites, {"measured": lambda s: s.measured, "predicted": lambda s: s.predicted}),
+            "energy": _site_chart(
+                sites,
+                {
+                    "activations": lambda s: s.activation_share,
+                    "weights": lambda s: s.weight_share,
+                    "dimensions": lambda s: s.high / s.width,
+                },
+            ),
+        },
+    )
+
+
+def _figure(height: float) -> Any:
+    return require("matplotlib.figure", "report").Figure((9.5, height), layout="constrained")
+
+
+def _bytes_chart(sizes: dict[str, int]) -> str:
+    figure = _figure(2.4)
+    axes = figure.subplots()
+    bars = axes.barh(list(sizes), [size / 1e6 for size in sizes.values()], color="#2b6cb0")
+    axes.bar_label(bars, fmt="%.2f MB", padding=4)
+    axes.set(xticks=[], xmargin=0.12, yinverted=True, frame_on=False)
+    return _embedded(figure)
+
+
+def _site_chart(sites: list[_Site], series: dict[str, Any]) -> str:
+    """One panel for each kind of site, along the blocks."""
+    repeated = [site for site in sites if site.kind != site.name] or sites
+    kinds = list(dict.fromkeys(site.kind for site in repeated))[:_PANELS]
+    columns = min(len(kinds), 4)
+    rows = -(-len(kinds) // columns)
+    figure = _figure(0.4 + 2.4 * rows)
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).flatten()
+    for axes, kind in zip(panels, kinds, strict=False):
+        own = [site for site in repeated if site.kind == kind]
+        for (label, value), marker in zip(series.items(), "ox_", strict=False):
+            axes.plot([s.block for s in own], [100 * value(s) for s in own], marker, ms=4, label=label)
+        axes.set_title(kind, fontsize=10, parse_math=False)
+        axes.set_xlabel("block")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in panels[len(kinds) :]:
+        axes.set_visible(False)
+    panels[0].set(ylabel="%", ylim=(0, None))
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    return _embedded(figure)
+
+
+def _embedded(figure: Any) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"

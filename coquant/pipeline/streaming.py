@@ -1,0 +1,157 @@
+"""Quantizes from files to files, one block in memory at a time, and resumes after a kill.
+
+A hidden work folder beside the output holds the run's identity, the hidden states, and the
+checkpoint's shards as they are finished. A stage is done once its JSON file exists.
+"""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+
+from coquant.calibration.calibrate import Calibration
+from coquant.checkpoint.layout import flatten
+from coquant.checkpoint.publishing import commit, flush, publish
+from coquant.checkpoint.saving import float_tensors, staging_folder, write_configs, write_index, write_shard
+from coquant.models.install import Packed
+from coquant.models.offload import stored
+from coquant.pipeline.hidden import HiddenStates
+from coquant.pipeline.loop import Quantizer
+from coquant.pipeline.resources import check_resources
+from coquant.pipeline.team import Team
+from coquant.tensor.subspace_tensor import code_version
+
+
+class Workspace:
+    """One run's work folder. Only the team's leader writes anything but hidden states."""
+
+    def __init__(self, output: Path, team: Team) -> None:
+        self.output, self.team = output.expanduser().resolve(), team
+        self.folder = staging_folder(self.output, "partial")
+        self.shards = self.folder / "checkpoint"
+
+    @contextmanager
+    def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
+        """Checks the output before any work, and keeps a second run out of the folder."""
+        self._check_output(resume, overwrite)
+        self.team.gather(None)  # everybody has looked before the leader changes anything
+        lock = FileLock(self.folder / "lock", timeout=0)
+        if self.team.leads:
+            self.shards.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise FileExistsError(f"Another run is writing {self.output}.") from None
+            if not resume:
+                for path in self.folder.rglob("*"):
+                    if path.is_file() and path.name != "lock":
+                        path.unlink()
+        self.team.gather(None)
+        try:
+            yield
+        finally:
+            lock.release()
+            if self.team.leads and not (self.folder / "run.json").exists():  # nothing worth keeping
+                shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _check_output(self, resume: bool, overwrite: bool) -> None:
+        if self.output.exists() and not self.output.is_dir():
+            raise NotADirectoryError(f"{self.output} is a file; -o needs a folder.")
+        unfinished = (self.folder / "run.json").exists()
+        occupied = self.output.exists() and any(p != self.folder for p in self.output.iterdir())
+        if occupied and not overwrite and not (resume and (self.folder / "finished.json").exists()):
+            raise FileExistsError(f"{self.output} is not empty; choose another, or pass --overwrite.")
+        if unfinished and not resume and not overwrite:
+            raise FileExistsError(
+                f"An unfinished run waits in {self.folder}; pass --resume to continue it, or "
+                "--overwrite to start again."
+            )
+
+    def quantize(self, calibration: Calibration, quantizer: Quantizer, tokenizer: Any) -> None:
+        identity = _identity(calibration, quantizer)
+        store = HiddenStates(self.folder, durable=True)
+        run = self._read("run")
+        if run is None:
+            check_resources(quantizer, self.folder, streaming=True)
+            run = {"identity": identity, "highs": quantizer.choose_highs(store)}
+            self._write("run", run)
+        if changed := [key for key in identity if identity[key] != run["identity"].get(key)]:
+            raise ValueError(
+                f"The unfinished run had a different {' and '.join(changed)}. Repeat its command, "
+                "or start again with --overwrite and without --resume."
+            )
+        done = next((s for s in range(quantizer.stages) if self._read(f"stage-{s}") is None), quantizer.stages)
+        for stage, packed in enumerate(quantizer.solve(run["highs"], store, done), done):
+            self._save_stage(stage, quantizer.stages, packed)
+            self.team.gather(None)  # the stage is safe, so its inputs may go
+        if self.team.leads:
+            self._finish(quantizer, tokenizer)
+        self.team.gather(None)
+
+    def _save_stage(self, stage: int, stages: int, packed: Packed) -> None:
+        if self.team.leads:
+            tensors, manifest = flatten(packed)
+            files = self._write_shard(tensors, stage, stages)
+            for hidden in self.folder.glob(f"hidden-{stage + 1}-*"):
+                flush(hidden)
+            self._write(f"stage-{stage}", manifest | {"files": files})
+
+    def _write_shard(self, tensors: dict[str, torch.Tensor], stage: int, stages: int) -> dict[str, str]:
+        name = f"model-{stage + 1:05d}-of-{stages + 1:05d}.safetensors"
+        write_shard(tensors, self.folder / "shard")
+        commit(self.folder / "shard", self.shards / name)
+        return dict.fromkeys(tensors, name)
+
+    def _finish(self, quantizer: Quantizer, tokenizer: Any) -> None:
+        if self._read("finished") is None:
+            merged: dict[str, Any] = {"sites": {}, "caches": {}, "files": {}}
+            for stage in range(quantizer.stages):
+                for key, entries in self._read(f"stage-{stage}").items():
+                    merged[key] |= entries
+            linears = {name for site in merged["sites"].values() for name in site["linears"]}
+            rest = float_tensors(quantizer.model, linears)
+            write_index(self.shards, merged.pop("files") | self._write_shard(rest, quantizer.stages, quantizer.stages))
+            write_configs(quantizer.model, merged, quantizer.record(), self.shards)
+            tokenizer.save_pretrained(self.shards)
+            self._write("finished", _digest((self.shards / "config.json").read_bytes()))
+        # A kill may have come after the swap, which leaves the old content here instead.
+        config = self.shards / "config.json"
+        if config.exists() and _digest(config.read_bytes()) == self._read("finished"):
+            publish(self.shards, self.output)
+        shutil.rmtree(self.folder)
+
+    def _read(self, name: str) -> Any:
+        path = self.folder / f"{name}.json"
+        return json.loads(path.read_text()) if path.exists() else None
+
+    def _write(self, name: str, value: Any) -> None:
+        if self.team.leads:
+            (self.folder / "entry").write_text(json.dumps(value))
+            commit(self.folder / "entry", self.folder / f"{name}.json")
+
+
+def _digest(data: Any) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _identity(calibration: Calibration, quantizer: Quantizer) -> dict[str, Any]:
+    """Everything that the bytes of the result depend on, but for the machine."""
+    model: Any = calibration.model
+    weights, tokens = hashlib.sha256(model.config.to_json_string().encode()), hashlib.sha256()
+    for module in model.modules():
+        for name, _ in module.named_parameters(recurse=False):
+            weights.update(stored(module, name).cpu().flatten().view(torch.uint8).numpy())
+    for batch in calibration.batches:
+        tokens.update(str(batch.kwargs["input_ids"].tolist()).encode())
+    return {
+        "model": weights.hexdigest(),
+        "data": tokens.hexdigest(),
+        "recipe": quantizer.record()["recipe"],
+        "version of coquant": code_version(),
+    }

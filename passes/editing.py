@@ -1,0 +1,59 @@
+"""The few graph edits that the passes share."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+from torch._guards import detect_fake_mode
+from torch.fx import Graph, GraphModule, Node, map_arg
+from torch.utils._pytree import tree_leaves
+
+
+def calls(module: GraphModule, *targets: Any) -> list[Node]:
+    return [node for node in module.graph.nodes if is_call(node, *targets)]
+
+
+def is_call(node: Any, *targets: Any) -> bool:
+    return isinstance(node, Node) and node.op == "call_function" and node.target in targets
+
+
+def arguments(node: Any) -> dict[str, Any]:
+    """An operator's arguments by name, defaults included."""
+    schema = node.target._schema.arguments
+    given = dict(zip((argument.name for argument in schema), node.args, strict=False))
+    return {argument.name: argument.default_value for argument in schema} | given | dict(node.kwargs)
+
+
+def fake_values(args: Any) -> tuple[Any, Any]:
+    """The stand-in tensors of nodes, and the mode in which to compute with them."""
+    values = map_arg(args, lambda node: node.meta["val"])
+    mode = detect_fake_mode(tree_leaves(values))
+    if mode is not None:  # a module's weights may have been recorded as real tensors
+        values = map_arg(args, lambda node: _in_mode(node.meta["val"], mode))
+    return values, mode or contextlib.nullcontext()
+
+
+def _in_mode(value: Any, mode: Any) -> Any:
+    is_real = hasattr(value, "untyped_storage") and not hasattr(value, "fake_mode")
+    return mode.from_tensor(value, static_shapes=True) if is_real else value
+
+
+def add(graph: Graph, target: Callable[..., Any], *args: Any) -> Node:
+    """A new call at the insertion point, with the shapes that later passes and Inductor read."""
+    node = graph.call_function(target, args)
+    values, mode = fake_values(args)
+    with mode:
+        node.meta["val"] = target(*values)
+    return node
+
+
+def replace(old: Node, new: Node) -> None:
+    old.replace_all_uses_with(new)
+    old.graph.erase_node(old)
+
+
+def finish(module: GraphModule, changes: int) -> int:
+    if changes:
+        module.graph.eliminate_dead_code()
+        module.recompile()
+    return changes

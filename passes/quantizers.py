@@ -1,0 +1,46 @@
+"""Makes each linear's rotation and dynamic quantizer visible, then shares them within a site."""
+
+from operator import getitem
+from typing import Any
+
+from torch.fx import GraphModule, Node
+
+from coquant.kernels import ops
+from coquant.passes.editing import add, arguments, calls, finish, replace
+
+
+def insert_quantizers(module: GraphModule) -> int:
+    """`linear` becomes `project_quantize` and `product`, which is how it is defined."""
+    graph, linears = module.graph, calls(module, ops.linear.default)
+    for node in linears:
+        x, bias, *site, low_codes, high_codes, scales, bits, site_id = arguments(node).values()
+        with graph.inserting_before(node):
+            quantizer = add(graph, ops.project_quantize.default, x, *site)
+            quantizer.meta["coquant_site"] = site_id
+            tokens = [add(graph, getitem, quantizer, index) for index in range(2)]
+            weights = [low_codes], [high_codes], [scales], [bias]
+            high, dtype = arguments(node)["high"], x.meta["val"].dtype
+            replace(node, add(graph, ops.product.default, *tokens, *weights, high, bits, dtype))
+    return finish(module, len(linears))
+
+
+def share_quantizers(module: GraphModule) -> int:
+    """Quantizers of one input with one site id give the same codes, so the first serves all.
+    The id stands in for the transform's tensors, which tracing gives a node per weight."""
+    firsts: dict[Any, Node] = {}
+    shared = 0
+    for node in module.graph.nodes:
+        if getattr(getattr(node.target, "_schema", None), "is_mutable", False):
+            firsts.clear()  # the input may have changed in place
+        if "coquant_site" not in node.meta or node.target != ops.project_quantize.default:
+            continue
+        given = arguments(node)
+        rest = [given[name] for name in ("x", "low_bits", "high_bits", "clip", "gate", "gain")]
+        first = firsts.setdefault((node.meta["coquant_site"], *rest), node)
+        if first is not node:
+            outputs = {user.args[1]: user for user in first.users}
+            for user in [user for user in node.users if user.args[1] in outputs]:
+                replace(user, outputs[user.args[1]])
+            node.replace_all_uses_with(first)
+            shared += 1
+    return finish(module, shared)
