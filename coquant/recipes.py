@@ -23,7 +23,7 @@ class Recipe:
     activation_bits: int | None = None  # None: as the weights
     basis: Basis = "reflector"
     inner_basis: Basis = "none"  # at the feed-forward inner site
-    inner_rank: int = 64  # at a high eighth; the site is wide, so its reflector is kept thin
+    inner_rank: int = 72  # at a high eighth; the site is wide, so its reflector is kept thin
     mixing: bool = True
     gptq: bool = True
     fold_gains: bool = True

@@ -21,7 +21,9 @@ def arguments(node: Any) -> dict[str, Any]:
     """An operator's arguments by name, defaults included."""
     schema = node.target._schema.arguments
     given = dict(zip((argument.name for argument in schema), node.args, strict=False))
-    return {argument.name: argument.default_value for argument in schema} | given | dict(node.kwargs)
+    return (
+        {argument.name: argument.default_value for argument in schema} | given | dict(node.kwargs)
+    )
 
 
 def fake_values(args: Any) -> tuple[Any, Any]:

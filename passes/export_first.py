@@ -52,7 +52,9 @@ def quantize_graph(
     Each of `inputs` is one call's tensor, tuple or keywords. `filter_fn` takes a layer's name.
     """
     if unserved := overrides.keys() & {"kv_cache", "head_bits"}:
-        raise TypeError(f"A graph has no cache or head that we can recognise: drop {unserved.pop()}.")
+        raise TypeError(
+            f"A graph has no cache or head that we can recognise: drop {unserved.pop()}."
+        )
     settings, batches = make_recipe(recipe, **overrides), example_inputs(inputs, None)
     module: Any = program.module(check_guards=False)
     sites = _find_sites(module, filter_fn or (lambda _: True))
@@ -82,9 +84,13 @@ def export_again(module: GraphModule, original: ExportedProgram, example: Batch)
     for tensor, node in zip(tree_leaves((args, kwargs)), placeholders, strict=True):
         if isinstance(tensor, Tensor):
             sizes = node.meta["val"].shape
-            shapes[tensor] = {i: _dimension(s, original) for i, s in enumerate(sizes) if not isinstance(s, int)}
+            shapes[tensor] = {
+                i: _dimension(s, original) for i, s in enumerate(sizes) if not isinstance(s, int)
+            }
     lean = GraphModule(module, module.graph)
-    return torch.export.export(lean, args, kwargs, dynamic_shapes=shapes.dynamic_shapes(lean, args, kwargs))
+    return torch.export.export(
+        lean, args, kwargs, dynamic_shapes=shapes.dynamic_shapes(lean, args, kwargs)
+    )
 
 
 def _dimension(size: Any, program: ExportedProgram) -> Any:
@@ -171,7 +177,9 @@ def _observe(
     for batch in batches:
         flat = module.graph._codegen.pytree_info.in_spec.flatten_up_to(tuple(batch))  # type: ignore[attr-defined]
         watcher = Watcher(module)
-        reads_tokens = isinstance(flat[0], Tensor) and flat[0].dtype == torch.long and flat[0].dim() == 2
+        reads_tokens = (
+            isinstance(flat[0], Tensor) and flat[0].dtype == torch.long and flat[0].dim() == 2
+        )
         watcher.sequences = flat[0].shape if weigh_sink and reads_tokens else None
         watcher.run(*flat, enable_io_processing=False)
     for site in sites:

@@ -57,7 +57,11 @@ def _fuse(group: list[Node]) -> None:
         for node in group:
             stop = start + int(node.meta["val"].shape[-1])
             # Readers may rely on a contiguous result. A compiler drops the copy where it can.
-            slices.append(add(graph, aten.clone.default, add(graph, aten.slice.Tensor, fused, -1, start, stop)))
+            slices.append(
+                add(
+                    graph, aten.clone.default, add(graph, aten.slice.Tensor, fused, -1, start, stop)
+                )
+            )
             start = stop
     for node, result in zip(group, slices, strict=True):
         replace(node, result)

@@ -45,7 +45,9 @@ def lower_to_triton(module: GraphModule, device: str = "cuda") -> int:
     return finish(module, lowered)
 
 
-def _inline(module: GraphModule, node: Node, function: Callable[..., Any], decompositions: Any) -> None:
+def _inline(
+    module: GraphModule, node: Node, function: Callable[..., Any], decompositions: Any
+) -> None:
     inputs, given = node.all_input_nodes, tuple(arguments(node).values())
 
     def call(*values: Any) -> Any:
@@ -53,7 +55,9 @@ def _inline(module: GraphModule, node: Node, function: Callable[..., Any], decom
 
     values, mode = fake_values(inputs)
     with mode, torch.no_grad():
-        traced = make_fx(dispatch_functionalize(call, FunctionalTensorMode()), decompositions)(*values)
+        traced = make_fx(dispatch_functionalize(call, FunctionalTensorMode()), decompositions)(
+            *values
+        )
     traced.graph.eliminate_dead_code()
     for constant in traced.graph.find_nodes(op="get_attr"):
         name = f"_{node.name}{constant.target}"

@@ -33,7 +33,10 @@ def fuse_gated_activations(module: GraphModule) -> int:
 
 
 def _fold(module: GraphModule, match: Callable[[Any, Any], Match]) -> int:
-    if any(getattr(getattr(n.target, "_schema", None), "is_mutable", False) and n.users for n in module.graph.nodes):
+    if any(
+        getattr(getattr(n.target, "_schema", None), "is_mutable", False) and n.users
+        for n in module.graph.nodes
+    ):
         return 0  # the operands might change between their old reader and the quantizer
     folded = 0
     for node in calls(module, ops.project_quantize.default):
@@ -61,7 +64,9 @@ def _plain_cast(source: torch.Tensor, result: torch.Tensor) -> bool:
 def _operands(node: Any, *targets: Any) -> list[Any]:
     """The arguments of `node` if it calls one of `targets`, else nothing."""
     node = _uncast(node)
-    return [_uncast(arg) for arg in node.args] if is_call(node, *targets) and not node.kwargs else []
+    return (
+        [_uncast(arg) for arg in node.args] if is_call(node, *targets) and not node.kwargs else []
+    )
 
 
 def _factors(node: Any) -> list[tuple[Node, Node]]:
@@ -77,7 +82,9 @@ def _shape(node: Node) -> list[str]:
 def _match_norm(gain: Node, normalised: Node) -> Match:
     for x, factor in _factors(normalised):
         match _operands(next(iter(_operands(factor, aten.rsqrt.default)), None), aten.add.Tensor):
-            case [mean, float(epsilon)] if _is_mean_square(mean, x) and _shape(gain) == _shape(x)[-1:]:
+            case [mean, float(epsilon)] if (
+                _is_mean_square(mean, x) and _shape(gain) == _shape(x)[-1:]
+            ):
                 return {"x": x, "gain": gain, "epsilon": epsilon}
     return None
 

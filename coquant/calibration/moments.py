@@ -7,6 +7,7 @@ from torch import Tensor
 
 _PANEL = 384
 SINK_SHARE = 1 / 12
+VALUE_SINK_SHARE = 1 / 3  # its value makes up much of every output, not just one score
 
 
 class Moments:
@@ -63,11 +64,11 @@ class Moments:
             self._scatter[..., panel, start:] += rows[..., panel].mT @ rows[..., start:]
 
 
-def sink_weights(x: Tensor) -> Tensor:
+def sink_weights(x: Tensor, share: float = SINK_SHARE) -> Tensor:
     """A weight for each token of `[..., sequences, length, width]`.
 
-    Every later token attends to the first, so an error there costs far more than its one share.
-    It counts as a twelfth of its sequence, and less where its activations are massive, which
+    Every later token attends to the first, so an error there costs far more than a later one.
+    It counts as `share` of its sequence, and less where its activations are massive, which
     would otherwise drown all the others.
     """
     energy = x.float().square().sum(-1)
@@ -75,5 +76,5 @@ def sink_weights(x: Tensor) -> Tensor:
     if x.shape[-2] > 1:
         typical = energy[..., 1:].mean(-1)
         damping = (typical / energy[..., 0]).nan_to_num(1.0).clamp(1e-12, 1)
-        weights[..., 0] = max(1.0, x.shape[-2] * SINK_SHARE) * damping
+        weights[..., 0] = max(1.0, x.shape[-2] * share) * damping
     return weights

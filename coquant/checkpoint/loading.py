@@ -16,13 +16,13 @@ from coquant.checkpoint.layout import (
     BUFFER_PREFIX,
     METHOD,
     CheckpointError,
-    check_version,
-    unflatten,
+    check_version, flatten, unflatten,
 )
 from coquant.checkpoint.saving import mark_quantized
 from coquant.checkpoint.shards import Shards
 from coquant.models.install import install_codecs, install_weight, split_experts
 from coquant.models.linears import LINEAR_TYPES, features
+from coquant.models.offload import execution_device
 
 
 class _CheckpointConfig(PreTrainedConfig):
@@ -36,7 +36,7 @@ class _CheckpointConfig(PreTrainedConfig):
         if not isinstance(manifest, dict) or manifest.get("quant_method") != METHOD:
             raise CheckpointError("The checkpoint's config.json has lost its quantization_config.")
         check_version(manifest)
-        model_type = manifest.get("model_type")
+        model_type = manifest.get("original_model_type")
         if (
             not isinstance(model_type, str)
             or model_type == METHOD
@@ -106,13 +106,15 @@ class _Loader(HfQuantizer):
         for name, tensor in model.state_dict().items():
             if name not in ties or name in self.shards.files:
                 self.shards.check(name, tensor.shape)
-        ours = "|".join(
-            map(re.escape, ("_codes", ".scales", ".site.", ".kv_codec.", BUFFER_PREFIX))
-        )
-        model._keys_to_ignore_on_load_unexpected = {
-            ours,
-            *(model._keys_to_ignore_on_load_unexpected or ()),
-        }
+        self._check_nothing_is_left(model)
+
+    def _check_nothing_is_left(self, model: Any) -> None:
+        """A tensor that nobody reads means that the manifest has lost an entry."""
+        ours = set(flatten(self.packed)[0]) | {n for n in self.shards.files if n.startswith(BUFFER_PREFIX)}
+        if extra := sorted(self.shards.files.keys() - ours - model.state_dict().keys()):
+            raise CheckpointError(f"The config has no place for the tensor {extra[0]}.")
+        patterns = {r"_codes$|\.scales$|\.site\.|\.kv_codec\.", re.escape(BUFFER_PREFIX)}
+        model._keys_to_ignore_on_load_unexpected = patterns | set(model._keys_to_ignore_on_load_unexpected or ())
 
     def _set_aside(self, model: Any) -> None:
         self.ties, self.embeddings = dict(model.all_tied_weights_keys), {}
@@ -125,12 +127,13 @@ class _Loader(HfQuantizer):
             elif source is not None:
                 del self.ties[f"{name}.weight"]
             for module in modules:
-                del module.weight
-                module.register_buffer("weight", torch.empty(0, 0), persistent=False)
-                module._is_hf_initialized = True
+                # An attribute, not a parameter: transformers neither loads it nor fills it.
+                placeholder: Any = module._parameters.pop("weight").detach()
+                placeholder._is_hf_initialized = True
+                vars(module)["weight"] = placeholder
 
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
-        device = next(model.buffers()).device
+        device = execution_device(model)
         for name, weight in self.packed.weights.items():
             install_weight(model.get_submodule(name), weight, self.embeddings.get(name), device)
         install_codecs(model, self.packed.codecs)

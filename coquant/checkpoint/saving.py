@@ -120,7 +120,7 @@ def write_configs(
     config.quantization_config = {
         "quant_method": METHOD,
         "format_version": FORMAT_VERSION,
-        "model_type": config.model_type,
+        "original_model_type": config.model_type,
         "recipe": record["recipe"],
         "floats": record["floats"],
         **manifest,

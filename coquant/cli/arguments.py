@@ -19,11 +19,15 @@ def positive(text: str) -> int:
 
 
 def parser() -> argparse.ArgumentParser:
-    root = argparse.ArgumentParser("coquant", description="Quantize and run language models at about 4.5 bits.")
+    root = argparse.ArgumentParser(
+        "coquant", description="Quantize and run language models at about 4.5 bits."
+    )
     subparsers = root.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: Callable[..., Any]) -> Callable[..., Any]:
-        own = subparsers.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        own = subparsers.add_parser(
+            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
         own.set_defaults(run=run)
         own.add_argument("model", metavar="MODEL", help="a folder, or a name on the hub")
         own.add_argument("--json", action="store_true", help="print the result as one JSON object")
@@ -43,7 +47,12 @@ def parser() -> argparse.ArgumentParser:
     add = command("eval", commands.evaluate)
     _add_data(add, "WikiText-2's test split", "windows to use, evenly spread (default: all)")
     add("--against", metavar="FLOAT_MODEL", help="add KL and top-token agreement with this model")
-    add("--tasks", nargs="*", metavar="TASK", help=f"lm-eval tasks, as NAME or NAME=FILE (default: {' '.join(PAPER_TASKS)})")
+    add(
+        "--tasks",
+        nargs="*",
+        metavar="TASK",
+        help=f"lm-eval tasks, as NAME or NAME=FILE (default: {' '.join(PAPER_TASKS)})",
+    )
     add("--limit", type=positive, metavar="N", help="questions per task (default: all)")
 
     _add_output(command("report", commands.report), "PAGE.html")
@@ -63,7 +72,11 @@ def _add_output(add: Callable[..., Any], metavar: str) -> None:
 
 
 def _add_data(add: Callable[..., Any], default: str, samples: str) -> None:
-    add("--data", metavar="FILE_OR_DATASET", help=f"a file, a folder, or NAME[:CONFIG[:SPLIT]] (default: {default})")
+    add(
+        "--data",
+        metavar="FILE_OR_DATASET",
+        help=f"a file, a folder, or NAME[:CONFIG[:SPLIT]] (default: {default})",
+    )
     add("--column", metavar="NAME", help="the column that holds the text or the chat")
     add("--samples", type=positive, metavar="N", help=samples)
     add("--seq-len", type=positive, metavar="N", help=f"tokens a window (default: {SEQ_LEN})")

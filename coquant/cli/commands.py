@@ -32,21 +32,30 @@ def quantize(options: Namespace) -> Result:
     """Quantize a model, one block in memory at a time."""
     device, started = _device(options.device), time.perf_counter()
     if Path(options.model).resolve() == options.output.resolve():
-        raise ValueError("The output is the model's own folder; choose another, to keep the original.")
+        raise ValueError(
+            "The output is the model's own folder; choose another, to keep the original."
+        )
     with launched_team(device) as team:
         workspace = Workspace(options.output, team)
         with workspace.claim(resume=options.resume, overwrite=options.overwrite):
             config = read_config(options.model)
             if getattr(config, "quantization_config", None):
-                raise ValueError(f"{options.model} is already quantized; start from its float weights.")
+                raise ValueError(
+                    f"{options.model} is already quantized; start from its float weights."
+                )
             tokenizer, data = load_tokenizer(options.model), None
             # Weights are read from their files as needed. Sampling reads all of them for every
             # token, so then they stay mapped, and the system keeps what it has room for.
             placement: dict[str, Any] = {}
             if options.data is not None:
-                characters = characters_needed((options.samples or SAMPLES) * (options.seq_len or 2048))
+                characters = characters_needed(
+                    (options.samples or SAMPLES) * (options.seq_len or 2048)
+                )
                 data = read_source(options.data, options.column, characters, "train")
-                placement = {"device_map": {"": "disk"}, "offload_folder": workspace.folder / f"offload-{team.rank}"}
+                placement = {
+                    "device_map": {"": "disk"},
+                    "offload_folder": workspace.folder / f"offload-{team.rank}",
+                }
             model = _open_float(options.model, config, **placement)
             calibration = prepare(model, data, tokenizer, options.samples, options.seq_len, 0)
             quantizer = Quantizer(calibration, make_recipe(options.recipe), device, team)
@@ -55,14 +64,24 @@ def quantize(options: Namespace) -> Result:
         return None, ""
     size = sum(path.stat().st_size for path in workspace.output.glob("model*.safetensors"))
     seconds, bits = time.perf_counter() - started, 8 * size / model.num_parameters()
-    result = {"output": str(options.output), "bytes": size, "bits_per_weight": bits, "seconds": seconds}
-    return result, f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight, in {seconds:.0f} s."
+    result = {
+        "output": str(options.output),
+        "bytes": size,
+        "bits_per_weight": bits,
+        "seconds": seconds,
+    }
+    return (
+        result,
+        f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight, in {seconds:.0f} s.",
+    )
 
 
 def generate(options: Namespace) -> Result:
     """Continue a prompt, greedily."""
     model, tokenizer = _open(options.model, options.device), load_tokenizer(options.model)
-    ids = tokenizer(options.prompt, return_tensors="pt", verbose=False)["input_ids"].to(model.device)
+    ids = tokenizer(options.prompt, return_tensors="pt", verbose=False)["input_ids"].to(
+        model.device
+    )
     if not model.can_generate():
         raise ValueError(f"{options.model} is not a model that generates text.")
     if not ids.numel():
@@ -87,19 +106,25 @@ def evaluate(options: Namespace) -> Result:
     """Perplexity, distance from a float model, and zero-shot tasks."""
     model, tokenizer = _open(options.model, options.device), load_tokenizer(options.model)
     if not model.can_generate():
-        raise ValueError(f"{options.model} is not a causal language model, so it has no perplexity.")
+        raise ValueError(
+            f"{options.model} is not a causal language model, so it has no perplexity."
+        )
     result: dict[str, Any] = {}
     if options.data or options.against or options.tasks is None:
         length = window_length(model, options.seq_len)
         source = options.data or likelihood.WIKITEXT
-        windows = likelihood.read_windows(source, tokenizer, options.samples, length, options.column)
+        windows = likelihood.read_windows(
+            source, tokenizer, options.samples, length, options.column
+        )
         against = _open(options.against, options.device) if options.against else None
         result = likelihood.evaluate(model, windows, against)
     lines = _figures(result)
     if options.tasks is not None:
         tasks = [task for given in options.tasks for task in given.split(",")] or list(PAPER_TASKS)
         result["tasks"] = run_tasks(model, tokenizer, tasks, options.limit)
-        lines += [line for task, own in result["tasks"].items() for line in _figures(own, f"{task} ")]
+        lines += [
+            line for task, own in result["tasks"].items() for line in _figures(own, f"{task} ")
+        ]
     return result, "\n".join(lines)
 
 
@@ -110,7 +135,10 @@ def report(options: Namespace) -> Result:
     partial = options.output.with_name(f".{options.output.name}.partial")
     partial.write_text(render_report(model, options.model), encoding="utf-8", errors="replace")
     commit(partial, options.output)
-    return {"output": str(options.output), "footprint": asdict(footprint(model))}, f"Wrote {options.output}."
+    return {
+        "output": str(options.output),
+        "footprint": asdict(footprint(model)),
+    }, f"Wrote {options.output}."
 
 
 def export(options: Namespace) -> Result:
@@ -129,7 +157,9 @@ def _device(name: str) -> torch.device:
             name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
         return torch.ones(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"The device {name!r} is not available: {str(error).splitlines()[0]}") from None
+        raise ValueError(
+            f"The device {name!r} is not available: {str(error).splitlines()[0]}"
+        ) from None
 
 
 def _open(name: str, device: str) -> Any:
@@ -142,7 +172,9 @@ def _open_float(name: str, config: Any, **options: Any) -> Any:
     model, loading = model_class(config).from_pretrained(
         name, config=config, output_loading_info=True, ignore_mismatched_sizes=True, **options
     )
-    if absent := sorted([*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])]):
+    if absent := sorted(
+        [*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])]
+    ):
         raise ValueError(f"{name} lacks weights that fit its config, such as {absent[0]}.")
     return model
 

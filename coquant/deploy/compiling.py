@@ -50,7 +50,9 @@ def _blocks(model: nn.Module) -> list[nn.Module]:
         for name, stack in model.named_modules()
         if isinstance(stack, nn.ModuleList) and Packed.of(stack).weights
     }
-    outermost = [s for name, s in stacks.items() if not any(name.startswith(f"{n}.") for n in stacks)]
+    outermost = [
+        s for name, s in stacks.items() if not any(name.startswith(f"{n}.") for n in stacks)
+    ]
     blocks = [block for stack in outermost for block in stack]
     return blocks if blocks and isinstance(model, PreTrainedModel) else [model]
 
@@ -70,7 +72,9 @@ class _CompiledBlock:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         for keyword in CACHE_KEYWORDS if self.attention else ():
             if kwargs.get(keyword) is not None:
-                kwargs[keyword] = self._slot(kwargs[keyword], args[0] if args else kwargs["hidden_states"])
+                kwargs[keyword] = self._slot(
+                    kwargs[keyword], args[0] if args else kwargs["hidden_states"]
+                )
         with torch.no_grad():
             return self.run(self.plain, args, kwargs)
 
@@ -83,7 +87,10 @@ class _CompiledBlock:
             layer.extend(tokens)
             return _Slot(layer.keys, layer.values)
         heads = len(codec.key_mean)
-        blank = [hidden.new_zeros(batch, heads, tokens, size, dtype=torch.uint8) for size in codec.row_bytes()]
+        blank = [
+            hidden.new_zeros(batch, heads, tokens, size, dtype=torch.uint8)
+            for size in codec.row_bytes()
+        ]
         if layer is None or not layer.is_compileable:
             return _Slot(*cache.update(*blank, index))
         if not layer.is_initialized:
@@ -117,7 +124,12 @@ class _StaticSlot(_Slot):
 
 def _free_high_width(layer: PlainLayer) -> None:
     """Blocks differ in their high widths, and so in these sizes only."""
-    for name, dim in (("low_codes", 1), ("high_codes", 1), ("reflector", 0), ("reflector_scales", 1)):
+    for name, dim in (
+        ("low_codes", 1),
+        ("high_codes", 1),
+        ("reflector", 0),
+        ("reflector_scales", 1),
+    ):
         if (tensor := getattr(layer, name)) is not None:
             alias = tensor.detach()
             torch._dynamo.maybe_mark_dynamic(alias, dim)

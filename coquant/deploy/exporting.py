@@ -53,7 +53,9 @@ def export(
     holds only core ATen operators, and runs without coquant.
     """
     if not isinstance(model, PreTrainedModel):
-        raise TypeError("coquant.export takes a transformers model; use torch.export.export for others.")
+        raise TypeError(
+            "coquant.export takes a transformers model; use torch.export.export for others."
+        )
     limit = max_length or positions(model)
     for name, value, least in (("max_length", limit, 4), ("batch_size", batch_size, 1)):
         if value is not None and value < least:
@@ -77,5 +79,7 @@ def export(
 def _example_past(step: Any, ids: Tensor) -> tuple[Tensor, ...]:
     kinds = getattr(step.model.config.get_text_config(decoder=True), "layer_types", None) or ()
     if not step.model.can_generate() or set(kinds) - {"full_attention", "sliding_attention"}:
-        raise ValueError("This model's state is not only keys and values; export it without the cache.")
+        raise ValueError(
+            "This model's state is not only keys and values; export it without the cache."
+        )
     return step(ids[:, :2])[1:]

@@ -44,7 +44,9 @@ def plain_copy(module: nn.Module) -> nn.Module:
     for name, layer in list(twin.named_modules(remove_duplicate=False)):
         weight = getattr(layer, "weight", None)
         if isinstance(weight, SubspaceQuantizedTensor):
-            plain: nn.Module = PlainLayer(layer, sites.setdefault(weight._format.site, str(len(sites))))
+            plain: nn.Module = PlainLayer(
+                layer, sites.setdefault(weight._format.site, str(len(sites)))
+            )
             if isinstance(layer, nn.Embedding) and hasattr(layer, "embed_scale"):
                 plain = _Scaled(plain, layer.embed_scale)
             if not name:
@@ -58,7 +60,10 @@ class _Scaled(nn.Module):
 
     def __init__(self, lookup: nn.Module, scale: Any) -> None:
         super().__init__()
-        self.lookup, self.scale = lookup, float(scale.to(lookup.dtype) if isinstance(scale, Tensor) else scale)  # type: ignore[arg-type]
+        self.lookup, self.scale = (
+            lookup,
+            float(scale.to(lookup.dtype) if isinstance(scale, Tensor) else scale),
+        )  # type: ignore[arg-type]
 
     def forward(self, ids: Tensor) -> Tensor:
         return self.lookup(ids) * self.scale

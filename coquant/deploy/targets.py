@@ -37,7 +37,9 @@ def _onnx(program: ExportedProgram, path: Path) -> None:
 
 def _executorch(program: ExportedProgram, path: Path) -> None:
     with path.open("wb") as file:
-        require("executorch.exir", "executorch").to_edge(program).to_executorch().write_to_file(file)
+        require("executorch.exir", "executorch").to_edge(program).to_executorch().write_to_file(
+            file
+        )
 
 
 # The writer, the file ending that it insists on, and what it needs installed.

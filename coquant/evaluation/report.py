@@ -68,7 +68,9 @@ def render_report(model: nn.Module, name: str) -> str:
         worst=sorted(measured, key=lambda site: -site.measured)[:_WORST],
         charts={
             "bytes": _bytes_chart(size.bytes_by_kind),
-            "errors": _site_chart(sites, {"measured": lambda s: s.measured, "predicted": lambda s: s.predicted}),
+            "errors": _site_chart(
+                sites, {"measured": lambda s: s.measured, "predicted": lambda s: s.predicted}
+            ),
             "energy": _site_chart(
                 sites,
                 {
@@ -105,7 +107,9 @@ def _site_chart(sites: list[_Site], series: dict[str, Any]) -> str:
     for axes, kind in zip(panels, kinds, strict=False):
         own = [site for site in repeated if site.kind == kind]
         for (label, value), marker in zip(series.items(), "ox_", strict=False):
-            axes.plot([s.block for s in own], [100 * value(s) for s in own], marker, ms=4, label=label)
+            axes.plot(
+                [s.block for s in own], [100 * value(s) for s in own], marker, ms=4, label=label
+            )
         axes.set_title(kind, fontsize=10, parse_math=False)
         axes.set_xlabel("block")
         axes.xaxis.get_major_locator().set_params(integer=True)
@@ -113,7 +117,9 @@ def _site_chart(sites: list[_Site], series: dict[str, Any]) -> str:
     for axes in panels[len(kinds) :]:
         axes.set_visible(False)
     panels[0].set(ylabel="%", ylim=(0, None))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
     return _embedded(figure)
 
 

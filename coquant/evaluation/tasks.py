@@ -20,7 +20,9 @@ def run_tasks(
     wrapped = require("lm_eval.models.huggingface", "eval").HFLM(
         pretrained=model, tokenizer=tokenizer, batch_size=8
     )
-    output = lm_eval.simple_evaluate(wrapped, tasks=specs, limit=limit, task_manager=manager, log_samples=False)
+    output = lm_eval.simple_evaluate(
+        wrapped, tasks=specs, limit=limit, task_manager=manager, log_samples=False
+    )
     return {
         task: {
             key.removesuffix(",none"): value

@@ -92,7 +92,9 @@ def _register() -> None:
         "attention": (reference.attention, _fake_attention),
     }
     for schema in schemas:
-        name = _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag, torch.Tag.flexible_layout))
+        name = _LIBRARY.define(
+            schema, tags=(torch.Tag.pt2_compliant_tag, torch.Tag.flexible_layout)
+        )
         definition, fake = implementations[name]
         _LIBRARY.impl(name, _dispatch(name, definition), "CompositeExplicitAutograd")
         # Rounding has no gradient: the operators are invisible to autograd.

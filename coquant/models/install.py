@@ -50,7 +50,6 @@ def install_weight(
     set_weight(linear, weight.to(device or execution_device(linear)))
     stop_offloading(linear)
     if embedding is not None:
-        embedding._buffers.pop("weight", None)
         embedding.weight = linear.weight
         stop_offloading(embedding)
 

@@ -46,7 +46,6 @@ def set_weight(linear: nn.Module, weight: torch.Tensor) -> None:
     linear.out_features, linear.in_features = weight.shape  # type: ignore[assignment]
     if isinstance(linear, Conv1DLinear) or type(linear).forward is not nn.Linear.forward:
         _become(linear, nn.Linear)
-    linear._buffers.pop("weight", None)
     linear.weight = nn.Parameter(weight, requires_grad=False)
 
 

@@ -81,8 +81,10 @@ def watch(model: nn.Module, batch: Batch, use_cache: bool = False) -> tuple[list
         running.append(Call(name, module, first_argument(args, kwargs), kwargs))
         calls.append(running[-1])
 
-    def leave(_module: nn.Module, _args: Any, output: Any) -> None:
-        running.pop().output = output
+    def leave(module: nn.Module, _args: Any, output: Any) -> None:
+        # A linear's result is checked later, by when the model may have added to it in place.
+        keep = isinstance(module, nn.Linear) and isinstance(output, Tensor)
+        running.pop().output = output.clone() if keep else output
 
     def attended(*tensors: Any) -> None:
         running[-1].attended = tensors

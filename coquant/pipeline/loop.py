@@ -93,23 +93,25 @@ class Quantizer:
         with torch.inference_mode(False), torch.no_grad(), no_autocast, evaluating(self.model):
             yield
 
-    def _block(self, depth: int, highs: dict[str, int], store: HiddenStates) -> Packed:
+    def _observe(self, depth: int, copy: nn.Module, store: HiddenStates) -> Observer:
+        """Runs a block's float copy on this process's batches, and stores its outputs."""
         block, recipe = self.structure.blocks[depth], self.recipe
-        original = self.model.get_submodule(block.name)
-        copy = float_copy(original, self.replay.device)
         observer = Observer(block, copy, self.replay.device, cache=recipe.kv_cache is not False)
         weigh_sink = recipe.weigh_sink and is_decoder(self.model)
         for index in self.team.share(range(len(self.batches))):
             batch = self.batches[index]
-            observer.sequences = (
-                batch.tokens.shape if weigh_sink and batch.tokens is not None else None
-            )
+            observer.sequences = batch.tokens.shape if weigh_sink and batch.tokens is not None else None
             output = self.replay.block(depth, copy, batch, store.get(depth, index))
             if depth + 1 < self.stages:
                 store.put(depth + 1, index, output)
         observer.merge(self.team)
+        return observer
 
-        packed, dtype = Packed(), _dtype(original)
+    def _block(self, depth: int, highs: dict[str, int], store: HiddenStates) -> Packed:
+        block, recipe = self.structure.blocks[depth], self.recipe
+        original = self.model.get_submodule(block.name)
+        copy = float_copy(original, self.replay.device)
+        observer, packed, dtype = self._observe(depth, copy, store), Packed(), _dtype(original)
         for site in self.team.share(block.sites):
             problem = _problem(block, site, copy, observer.sites.pop(site.name), highs[site.name])
             solver = SiteSolver(problem, recipe)

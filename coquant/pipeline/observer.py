@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from coquant.calibration.moments import Moments, sink_weights
+from coquant.calibration.moments import SINK_SHARE, VALUE_SINK_SHARE, Moments, sink_weights
 from coquant.models.structure import Block
 from coquant.models.watching import first_argument
 from coquant.pipeline.team import Team
@@ -66,8 +66,9 @@ class Observer:
     def _see_heads(self, name: str, query: Tensor, key: Tensor, value: Tensor) -> None:
         queries, keys, values = self.heads[name]
         queries.add(query.transpose(0, 1).reshape(key.shape[1], -1, query.shape[3]))  # by group
-        for moments, x in ((keys, key.transpose(0, 1)), (values, value.transpose(0, 1))):
-            weights = None if self.sequences is None else sink_weights(x).flatten(1)
+        for moments, heads, share in ((keys, key, SINK_SHARE), (values, value, VALUE_SINK_SHARE)):
+            x = heads.transpose(0, 1)
+            weights = None if self.sequences is None else sink_weights(x, share).flatten(1)
             moments.add(x.flatten(1, 2), weights)
 
 

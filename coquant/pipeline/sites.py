@@ -73,7 +73,9 @@ class SiteSolver:
         )
         high_bits = max(recipe.high_bits, activation_bits)
         clip = best_clip(transform.width, activation_bits) if recipe.clip else 1.0
-        form = SiteFormat(site_id(self.name, transform), transform.high, bits, activation_bits, high_bits, clip)
+        form = SiteFormat(
+            site_id(self.name, transform), transform.high, bits, activation_bits, high_bits, clip
+        )
         weights = self.problem.weights
         # Rows are independent, so narrow linears are rounded together.
         small = sum(weight.numel() for weight in weights.values()) <= _CHUNK
@@ -116,11 +118,14 @@ class SiteSolver:
     def _regularised(self, moment: Tensor, tokens: int) -> Tensor:
         """With few tokens, directions that look empty are only unseen, so they get energy too."""
         diagonal, width = moment.diagonal(), len(moment)
-        typical = float(diagonal.median()) or float(diagonal.mean()) or 1.0
+        energy = float((diagonal + self.problem.statistics.moments.mean.square()).median())
+        typical = float(diagonal.median())
+        if typical <= 1e-9 * energy:  # what varies is only float rounding
+            typical = energy or float(diagonal.mean()) or 1.0
         if tokens < width:
             self.warning = "fewer calibration tokens than inputs (the Hessian lacks full rank)"
             diagonal += (diagonal + typical) * (1 - tokens / width) / 2
-        elif (dead := diagonal <= 1e-10 * typical).any():
+        elif (dead := diagonal <= 1e-9 * typical).any():
             self.warning = "dead channels, which never varied in calibration"
             diagonal[dead] = typical / 100
         return moment

@@ -18,7 +18,13 @@ from filelock import FileLock, Timeout
 from coquant.calibration.calibrate import Calibration
 from coquant.checkpoint.layout import flatten
 from coquant.checkpoint.publishing import commit, flush, publish
-from coquant.checkpoint.saving import float_tensors, staging_folder, write_configs, write_index, write_shard
+from coquant.checkpoint.saving import (
+    float_tensors,
+    staging_folder,
+    write_configs,
+    write_index,
+    write_shard,
+)
 from coquant.models.install import Packed
 from coquant.models.offload import stored
 from coquant.pipeline.hidden import HiddenStates
@@ -66,7 +72,9 @@ class Workspace:
         unfinished = (self.folder / "run.json").exists()
         occupied = self.output.exists() and any(p != self.folder for p in self.output.iterdir())
         if occupied and not overwrite and not (resume and (self.folder / "finished.json").exists()):
-            raise FileExistsError(f"{self.output} is not empty; choose another, or pass --overwrite.")
+            raise FileExistsError(
+                f"{self.output} is not empty; choose another, or pass --overwrite."
+            )
         if unfinished and not resume and not overwrite:
             raise FileExistsError(
                 f"An unfinished run waits in {self.folder}; pass --resume to continue it, or "
@@ -86,7 +94,10 @@ class Workspace:
                 f"The unfinished run had a different {' and '.join(changed)}. Repeat its command, "
                 "or start again with --overwrite and without --resume."
             )
-        done = next((s for s in range(quantizer.stages) if self._read(f"stage-{s}") is None), quantizer.stages)
+        done = next(
+            (s for s in range(quantizer.stages) if self._read(f"stage-{s}") is None),
+            quantizer.stages,
+        )
         for stage, packed in enumerate(quantizer.solve(run["highs"], store, done), done):
             self._save_stage(stage, quantizer.stages, packed)
             self.team.gather(None)  # the stage is safe, so its inputs may go
@@ -102,7 +113,9 @@ class Workspace:
                 flush(hidden)
             self._write(f"stage-{stage}", manifest | {"files": files})
 
-    def _write_shard(self, tensors: dict[str, torch.Tensor], stage: int, stages: int) -> dict[str, str]:
+    def _write_shard(
+        self, tensors: dict[str, torch.Tensor], stage: int, stages: int
+    ) -> dict[str, str]:
         name = f"model-{stage + 1:05d}-of-{stages + 1:05d}.safetensors"
         write_shard(tensors, self.folder / "shard")
         commit(self.folder / "shard", self.shards / name)
@@ -116,7 +129,10 @@ class Workspace:
                     merged[key] |= entries
             linears = {name for site in merged["sites"].values() for name in site["linears"]}
             rest = float_tensors(quantizer.model, linears)
-            write_index(self.shards, merged.pop("files") | self._write_shard(rest, quantizer.stages, quantizer.stages))
+            write_index(
+                self.shards,
+                merged.pop("files") | self._write_shard(rest, quantizer.stages, quantizer.stages),
+            )
             write_configs(quantizer.model, merged, quantizer.record(), self.shards)
             tokenizer.save_pretrained(self.shards)
             self._write("finished", _digest((self.shards / "config.json").read_bytes()))

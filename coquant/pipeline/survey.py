@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from coquant.models.copies import float_copy
+from coquant.models.copies import copy_tree, float_copy
 from coquant.models.offload import stored
 from coquant.models.structure import Batch, Site
 from coquant.models.watching import first_argument
@@ -78,6 +78,8 @@ def _sensitivities(
 def _loss_gradient(replay: Replay, batch: Batch, hidden: Any, recipe: Recipe) -> Tensor:
     """With labels drawn from the model itself, whose gradient's square estimates the KL's growth."""
     assert replay.structure.head is not None
+    if any(p.is_inference() and not p.is_meta for p in replay.model.parameters()):
+        replay = Replay(copy_tree(replay.model, _differentiable), replay.structure, replay.device)
     weight = stored(replay.model.get_submodule(replay.structure.head), "weight")
     generator, slopes = seeded(recipe, "labels"), []
     with torch.enable_grad():
@@ -89,6 +91,12 @@ def _loss_gradient(replay: Replay, batch: Batch, hidden: Any, recipe: Recipe) ->
         pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)
         slopes.append(sum(part @ w.to(part) for part, w in pairs))
     return torch.autograd.grad(final, hidden, torch.cat(slopes).view_as(final))[0]  # type: ignore[arg-type]
+
+
+def _differentiable(module: nn.Module, name: str) -> Tensor:
+    """Autograd refuses the final norm's gain if it was made in inference mode."""
+    tensor = getattr(module, name)
+    return tensor.clone() if tensor.dim() < 2 else tensor
 
 
 def _backward(

@@ -6,12 +6,12 @@ from torch import Tensor
 from coquant.solver.transform import balancing_scale
 
 # A site's error falls roughly as (fraction + _KNEE) ** -_DECAY: fitted on validation text.
-_KNEE, _DECAY = 0.05, 0.6
+_KNEE, _DECAY = 0.05, 0.4
 
 
 def even_high(width: int, fraction: float) -> int:
     """At least one dimension, unless the fraction is zero."""
-    return min(max(int(width * fraction), fraction > 0), width - 1)
+    return min(max(int(width * fraction), int(fraction > 0)), width - 1)
 
 
 def sensitivity(inputs: Tensor, gradients: Tensor) -> float:

@@ -14,7 +14,12 @@ def _bf16(ptr: tl.tensor, present: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _unpack(
-    row_ptr: tl.tensor, present: tl.tensor, d: tl.tensor, width: tl.tensor, high: tl.tensor, NIBBLES: tl.constexpr
+    row_ptr: tl.tensor,
+    present: tl.tensor,
+    d: tl.tensor,
+    width: tl.tensor,
+    high: tl.tensor,
+    NIBBLES: tl.constexpr,
 ) -> tl.tensor:
     """Rows of formats/cache_layout.py, as `[tokens, dimensions]`."""
     low = width - high
@@ -33,27 +38,58 @@ def _unpack(
 @triton.jit
 def _basis(basis_ptr: tl.tensor, head: tl.tensor, d: tl.tensor, width: tl.tensor) -> tl.tensor:
     inside = (d[:, None] < width) & (d[None, :] < width)
-    return tl.load(basis_ptr + (head * width + d[:, None]) * width + d[None, :], inside, 0.0).to(tl.float32)
+    return tl.load(basis_ptr + (head * width + d[:, None]) * width + d[None, :], inside, 0.0).to(
+        tl.float32
+    )
 
 
 @triton.jit
 def attention_kernel(
-    query_ptr: tl.tensor, keys_ptr: tl.tensor, values_ptr: tl.tensor, mask_ptr: tl.tensor,
-    key_mean_ptr: tl.tensor, key_basis_ptr: tl.tensor, value_mean_ptr: tl.tensor,
-    value_basis_ptr: tl.tensor, out_ptr: tl.tensor,
-    queries: tl.tensor, length: tl.tensor, query_heads: tl.tensor, group: tl.tensor,
-    key_width: tl.tensor, key_high: tl.tensor, value_width: tl.tensor, value_high: tl.tensor,
-    key_batch: tl.tensor, key_head: tl.tensor, key_token: tl.tensor,
-    value_batch: tl.tensor, value_head: tl.tensor, value_token: tl.tensor,
-    mask_batch: tl.tensor, mask_head: tl.tensor, mask_query: tl.tensor,
-    scale: tl.tensor, softcap: tl.tensor, NIBBLES: tl.constexpr, MASKED: tl.constexpr,
-    CAPPED: tl.constexpr, CAUSAL: tl.constexpr, WIDTH: tl.constexpr,
+    query_ptr: tl.tensor,
+    keys_ptr: tl.tensor,
+    values_ptr: tl.tensor,
+    mask_ptr: tl.tensor,
+    key_mean_ptr: tl.tensor,
+    key_basis_ptr: tl.tensor,
+    value_mean_ptr: tl.tensor,
+    value_basis_ptr: tl.tensor,
+    out_ptr: tl.tensor,
+    queries: tl.tensor,
+    length: tl.tensor,
+    query_heads: tl.tensor,
+    group: tl.tensor,
+    key_width: tl.tensor,
+    key_high: tl.tensor,
+    value_width: tl.tensor,
+    value_high: tl.tensor,
+    key_batch: tl.tensor,
+    key_head: tl.tensor,
+    key_token: tl.tensor,
+    value_batch: tl.tensor,
+    value_head: tl.tensor,
+    value_token: tl.tensor,
+    mask_batch: tl.tensor,
+    mask_head: tl.tensor,
+    mask_query: tl.tensor,
+    scale: tl.tensor,
+    softcap: tl.tensor,
+    NIBBLES: tl.constexpr,
+    MASKED: tl.constexpr,
+    CAPPED: tl.constexpr,
+    CAUSAL: tl.constexpr,
+    WIDTH: tl.constexpr,
 ) -> None:
     """The arguments from `key_batch` to `mask_query` are strides. The mask is additive."""
     program = tl.program_id(0).to(tl.int64)
-    position, member, batch = program % queries, program // queries % query_heads, program // queries // query_heads
+    position, member, batch = (
+        program % queries,
+        program // queries % query_heads,
+        program // queries // query_heads,
+    )
     head, d = member // group, tl.arange(0, WIDTH)
-    raw = (tl.load(query_ptr + program * key_width + d, d < key_width, 0.0).to(tl.float32) * scale).to(tl.float32)
+    raw = (
+        tl.load(query_ptr + program * key_width + d, d < key_width, 0.0).to(tl.float32) * scale
+    ).to(tl.float32)
     q = tl.sum(raw[:, None] * _basis(key_basis_ptr, head, d, key_width), 0)
     shift = tl.sum(raw * tl.load(key_mean_ptr + head * key_width + d, d < key_width, 0.0))
     keys_ptr += batch * key_batch + head * key_head
@@ -66,7 +102,9 @@ def attention_kernel(
     for start in range(0, stop, TOKENS):
         t = start + tl.arange(0, TOKENS)
         present = (t < stop)[:, None]
-        keys = _unpack(keys_ptr + t[:, None] * key_token, present, d[None, :], key_width, key_high, NIBBLES)
+        keys = _unpack(
+            keys_ptr + t[:, None] * key_token, present, d[None, :], key_width, key_high, NIBBLES
+        )
         scores = tl.sum(keys * q[None, :], 1)
         if CAPPED:
             scores = (softcap * (2 * tl.sigmoid(2 * (scores + shift) / softcap) - 1)).to(tl.float32)
@@ -76,7 +114,14 @@ def attention_kernel(
         top = tl.maximum(largest, tl.max(scores))
         origin = tl.where(top == float("-inf"), 0.0, top)
         weights, shrink = tl.exp(scores - origin), tl.exp(largest - origin)
-        values = _unpack(values_ptr + t[:, None] * value_token, present, d[None, :], value_width, value_high, NIBBLES)
+        values = _unpack(
+            values_ptr + t[:, None] * value_token,
+            present,
+            d[None, :],
+            value_width,
+            value_high,
+            NIBBLES,
+        )
         mixed = mixed * shrink + tl.sum(values * weights[:, None], 0)
         largest, total = top, total * shrink + tl.sum(weights)
 

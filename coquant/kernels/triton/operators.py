@@ -29,9 +29,19 @@ def _pointer(tensor: Tensor | None, unused: Tensor, name: str, *shape: int) -> T
 
 @triton_op("coquant_triton::project_quantize", mutates_args=())
 def project_quantize(
-    x: Tensor, channels: Tensor, order: Tensor | None, reflector: Tensor | None,
-    reflector_scales: Tensor | None, signs: Tensor | None, high: int, low_bits: int, high_bits: int,
-    clip: float, gate: Tensor | None = None, gain: Tensor | None = None, epsilon: float = 0.0,
+    x: Tensor,
+    channels: Tensor,
+    order: Tensor | None,
+    reflector: Tensor | None,
+    reflector_scales: Tensor | None,
+    signs: Tensor | None,
+    high: int,
+    low_bits: int,
+    high_bits: int,
+    clip: float,
+    gate: Tensor | None = None,
+    gain: Tensor | None = None,
+    epsilon: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     width, rank = x.shape[-1], 0 if reflector is None else reflector.shape[0]
     torch._check(rank <= high, lambda: "coquant: a reflector has at most `high` rows")
@@ -49,18 +59,35 @@ def project_quantize(
         _pointer(reflector_scales, x, "reflector_scales", 2, rank),
         _pointer(signs, x, "signs", width),
         x.new_empty((tokens, 2, width), dtype=torch.float32),
-        codes, steps, width, high, rank, clip, epsilon,
-        LOW_BITS=low_bits, HIGH_BITS=high_bits, GATED=gate is not None, NORMED=gain is not None,
-        PERMUTED=order is not None, REFLECTED=reflector is not None, MIXED=signs is not None,
+        codes,
+        steps,
+        width,
+        high,
+        rank,
+        clip,
+        epsilon,
+        LOW_BITS=low_bits,
+        HIGH_BITS=high_bits,
+        GATED=gate is not None,
+        NORMED=gain is not None,
+        PERMUTED=order is not None,
+        REFLECTED=reflector is not None,
+        MIXED=signs is not None,
     )
     return codes, steps
 
 
 @triton_op("coquant_triton::product", mutates_args=())
 def product(
-    codes: Tensor, token_scales: Tensor, low_codes: Sequence[Tensor],
-    high_codes: Sequence[Tensor | None], scales: Sequence[Tensor], biases: Sequence[Tensor | None],
-    high: int, stored_bits: int, dtype: torch.dtype,
+    codes: Tensor,
+    token_scales: Tensor,
+    low_codes: Sequence[Tensor],
+    high_codes: Sequence[Tensor | None],
+    scales: Sequence[Tensor],
+    biases: Sequence[Tensor | None],
+    high: int,
+    stored_bits: int,
+    dtype: torch.dtype,
 ) -> Tensor:
     width, column = codes.shape[-1], 0
     codes, tokens = codes.contiguous(), codes.numel() // width
@@ -72,12 +99,24 @@ def product(
         wrap_triton(product_kernel)[grid](
             codes,
             _pointer(token_scales, codes, "token_scales", *codes.shape[:-1], 2),
-            _pointer(low_part, codes, "low_codes", *packed_shape(outputs, width - high, stored_bits)),
+            _pointer(
+                low_part, codes, "low_codes", *packed_shape(outputs, width - high, stored_bits)
+            ),
             _pointer(high_part, codes, "high_codes", *packed_shape(outputs, high, 8)),
             _pointer(scale, codes, "scales", 3, outputs),
             _pointer(bias, scale, "bias", outputs),
-            out, tokens, width, high, low_part.shape[1], outputs, column, out.shape[-1],
-            BITS=stored_bits, BIASED=bias is not None, BLOCK_M=block_m, BLOCK_N=block_n,
+            out,
+            tokens,
+            width,
+            high,
+            low_part.shape[1],
+            outputs,
+            column,
+            out.shape[-1],
+            BITS=stored_bits,
+            BIASED=bias is not None,
+            BLOCK_M=block_m,
+            BLOCK_N=block_n,
         )
         column += outputs
     return out
@@ -85,15 +124,28 @@ def product(
 
 @triton_op("coquant_triton::attention", mutates_args=())
 def attention(
-    query: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None, key_mean: Tensor,
-    key_basis: Tensor, value_mean: Tensor, value_basis: Tensor, key_high: int, value_high: int,
-    low_bits: int, scale: float, softcap: float, causal: bool,
+    query: Tensor,
+    keys: Tensor,
+    values: Tensor,
+    mask: Tensor | None,
+    key_mean: Tensor,
+    key_basis: Tensor,
+    value_mean: Tensor,
+    value_basis: Tensor,
+    key_high: int,
+    value_high: int,
+    low_bits: int,
+    scale: float,
+    softcap: float,
+    causal: bool,
 ) -> Tensor:
     batch, query_heads, queries, key_width = query.shape
     (heads, length), value_width = keys.shape[1:3], value_mean.shape[1]
     torch._check(query_heads % heads == 0, lambda: "coquant: query heads must share heads evenly")
     keys, values = (
-        _checked(rows if rows.stride(3) == 1 else rows.contiguous(), name, batch, heads, length, size)
+        _checked(
+            rows if rows.stride(3) == 1 else rows.contiguous(), name, batch, heads, length, size
+        )
         for rows, name, size in (
             (keys, "keys", row_bytes(key_width, key_high, low_bits)),
             (values, "values", row_bytes(value_width, value_high, low_bits)),
@@ -106,15 +158,32 @@ def attention(
         strides = added.expand(batch, query_heads, queries, length).stride()[:3]  # type: ignore[assignment]
     out = query.new_empty((batch, queries, query_heads, value_width))
     wrap_triton(attention_kernel)[(batch * query_heads * queries,)](
-        query.contiguous(), keys, values, added,
+        query.contiguous(),
+        keys,
+        values,
+        added,
         _pointer(key_mean, query, "key_mean", heads, key_width),
         _pointer(key_basis, query, "key_basis", heads, key_width, key_width),
         _pointer(value_mean, query, "value_mean", heads, value_width),
         _pointer(value_basis, query, "value_basis", heads, value_width, value_width),
-        out, queries, length, query_heads, query_heads // heads,
-        key_width, key_high, value_width, value_high,
-        *keys.stride()[:3], *values.stride()[:3], *strides, scale, softcap,
-        NIBBLES=low_bits <= 4, MASKED=mask is not None, CAPPED=softcap > 0, CAUSAL=causal,
+        out,
+        queries,
+        length,
+        query_heads,
+        query_heads // heads,
+        key_width,
+        key_high,
+        value_width,
+        value_high,
+        *keys.stride()[:3],
+        *values.stride()[:3],
+        *strides,
+        scale,
+        softcap,
+        NIBBLES=low_bits <= 4,
+        MASKED=mask is not None,
+        CAPPED=softcap > 0,
+        CAUSAL=causal,
         WIDTH=triton.next_power_of_2(int(max(key_width, value_width))),
     )
     return out

@@ -15,7 +15,12 @@ BLOCK_K = tl.constexpr(64)
 
 @triton.jit
 def _levels(
-    packed_ptr: tl.tensor, rows: tl.tensor, k: tl.tensor, n: tl.tensor, inside: tl.tensor, BITS: tl.constexpr
+    packed_ptr: tl.tensor,
+    rows: tl.tensor,
+    k: tl.tensor,
+    n: tl.tensor,
+    inside: tl.tensor,
+    BITS: tl.constexpr,
 ) -> tl.tensor:
     """The weights of inputs `k` and outputs `n`, from the layout of formats/packing.py."""
     place, step = packed_ptr + (n // 16).to(tl.int64) * rows * 64 + n % 16 * 4 + k % 4, k // 4
@@ -37,8 +42,16 @@ def _levels(
 
 @triton.jit
 def _sums(
-    codes_ptr: tl.tensor, is_token: tl.tensor, packed_ptr: tl.tensor, rows: tl.tensor, n: tl.tensor,
-    is_output: tl.tensor, width: tl.tensor, BITS: tl.constexpr, BLOCK_M: tl.constexpr, BLOCK_N: tl.constexpr,
+    codes_ptr: tl.tensor,
+    is_token: tl.tensor,
+    packed_ptr: tl.tensor,
+    rows: tl.tensor,
+    n: tl.tensor,
+    is_output: tl.tensor,
+    width: tl.tensor,
+    BITS: tl.constexpr,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
 ) -> tl.tensor:
     sums = tl.zeros([BLOCK_M, BLOCK_N], tl.int32)
     for start in range(0, width, BLOCK_K):
@@ -54,10 +67,23 @@ def _sums(
 
 @triton.jit
 def product_kernel(
-    codes_ptr: tl.tensor, steps_ptr: tl.tensor, low_ptr: tl.tensor, high_ptr: tl.tensor,
-    scales_ptr: tl.tensor, bias_ptr: tl.tensor, out_ptr: tl.tensor, tokens: tl.tensor,
-    width: tl.tensor, high: tl.tensor, low_rows: tl.tensor, outputs: tl.tensor, column: tl.tensor,
-    out_stride: tl.tensor, BITS: tl.constexpr, BIASED: tl.constexpr, BLOCK_M: tl.constexpr,
+    codes_ptr: tl.tensor,
+    steps_ptr: tl.tensor,
+    low_ptr: tl.tensor,
+    high_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    bias_ptr: tl.tensor,
+    out_ptr: tl.tensor,
+    tokens: tl.tensor,
+    width: tl.tensor,
+    high: tl.tensor,
+    low_rows: tl.tensor,
+    outputs: tl.tensor,
+    column: tl.tensor,
+    out_stride: tl.tensor,
+    BITS: tl.constexpr,
+    BIASED: tl.constexpr,
+    BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
 ) -> None:
     m = (tl.program_id(0).to(tl.int64) * BLOCK_M + tl.arange(0, BLOCK_M))[:, None]
@@ -65,11 +91,18 @@ def product_kernel(
     is_token, is_output, low = m < tokens, n < outputs, width - high
     row_ptr = codes_ptr + m * width
     lows = _sums(row_ptr, is_token, low_ptr, low_rows, n, is_output, low, BITS, BLOCK_M, BLOCK_N)
-    highs = _sums(row_ptr + low, is_token, high_ptr, (high + 3) // 4, n, is_output, high, 8, BLOCK_M, BLOCK_N)
+    highs = _sums(
+        row_ptr + low, is_token, high_ptr, (high + 3) // 4, n, is_output, high, 8, BLOCK_M, BLOCK_N
+    )
     # The quantizer has taken the zero points off the codes, so only scales and offsets remain.
     y = lows * (tl.load(scales_ptr + n, is_output, 0.0) * tl.load(steps_ptr + 2 * m, is_token, 0.0))
-    y += highs * (tl.load(scales_ptr + outputs + n, is_output, 0.0) * tl.load(steps_ptr + 2 * m + 1, is_token, 0.0))
+    y += highs * (
+        tl.load(scales_ptr + outputs + n, is_output, 0.0)
+        * tl.load(steps_ptr + 2 * m + 1, is_token, 0.0)
+    )
     y += tl.load(scales_ptr + 2 * outputs + n, is_output, 0.0)
     if BIASED:
         y += tl.load(bias_ptr + n, is_output, 0.0).to(tl.float32)
-    tl.store(out_ptr + m * out_stride + column + n, y.to(out_ptr.dtype.element_ty), is_token & is_output)
+    tl.store(
+        out_ptr + m * out_stride + column + n, y.to(out_ptr.dtype.element_ty), is_token & is_output
+    )

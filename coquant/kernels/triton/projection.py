@@ -18,9 +18,17 @@ def _round(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _centre(
-    x_ptr: tl.tensor, gate_ptr: tl.tensor, gain_ptr: tl.tensor, channels_ptr: tl.tensor,
-    order_ptr: tl.tensor, z_ptr: tl.tensor, width: tl.tensor, epsilon: tl.tensor,
-    GATED: tl.constexpr, NORMED: tl.constexpr, PERMUTED: tl.constexpr,
+    x_ptr: tl.tensor,
+    gate_ptr: tl.tensor,
+    gain_ptr: tl.tensor,
+    channels_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    z_ptr: tl.tensor,
+    width: tl.tensor,
+    epsilon: tl.tensor,
+    GATED: tl.constexpr,
+    NORMED: tl.constexpr,
+    PERMUTED: tl.constexpr,
 ) -> None:
     if NORMED:
         squares = tl.zeros([BLOCK], tl.float32)
@@ -40,24 +48,43 @@ def _centre(
             gate = tl.load(gate_ptr + channel, inside, 0.0).to(tl.float32)
             x *= gate / (1 + tl.exp(-gate))
         mean = tl.load(channels_ptr + channel, inside, 0.0)
-        tl.store(z_ptr + k, (x - mean) * tl.load(channels_ptr + width + channel, inside, 0.0), k < width)
+        tl.store(
+            z_ptr + k, (x - mean) * tl.load(channels_ptr + width + channel, inside, 0.0), k < width
+        )
     tl.debug_barrier()
 
 
 @triton.jit
 def _reflector_tile(
-    q_ptr: tl.tensor, scales_ptr: tl.tensor, j: tl.tensor, k: tl.tensor, rank: tl.tensor,
-    width: tl.tensor, low: tl.tensor,
+    q_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    j: tl.tensor,
+    k: tl.tensor,
+    rank: tl.tensor,
+    width: tl.tensor,
+    low: tl.tensor,
 ) -> tl.tensor:
-    codes = tl.load(q_ptr + j[:, None] * width + k[None, :], (j < rank)[:, None] & (k < width)[None, :], 0)
-    scale, pivot = tl.load(scales_ptr + j, j < rank, 0.0), tl.load(scales_ptr + rank + j, j < rank, 0.0)
-    return codes.to(tl.float32) * scale[:, None] + tl.where(k[None, :] == low + j[:, None], pivot[:, None], 0.0)
+    codes = tl.load(
+        q_ptr + j[:, None] * width + k[None, :], (j < rank)[:, None] & (k < width)[None, :], 0
+    )
+    scale, pivot = (
+        tl.load(scales_ptr + j, j < rank, 0.0),
+        tl.load(scales_ptr + rank + j, j < rank, 0.0),
+    )
+    return codes.to(tl.float32) * scale[:, None] + tl.where(
+        k[None, :] == low + j[:, None], pivot[:, None], 0.0
+    )
 
 
 @triton.jit
 def _reflect(
-    z_ptr: tl.tensor, t_ptr: tl.tensor, q_ptr: tl.tensor, scales_ptr: tl.tensor, rank: tl.tensor,
-    width: tl.tensor, low: tl.tensor,
+    z_ptr: tl.tensor,
+    t_ptr: tl.tensor,
+    q_ptr: tl.tensor,
+    scales_ptr: tl.tensor,
+    rank: tl.tensor,
+    width: tl.tensor,
+    low: tl.tensor,
 ) -> None:
     for first in range(0, rank, RANKS):  # t = z Qᵀ
         j, along = first + tl.arange(0, RANKS), tl.zeros([RANKS], tl.float32)
@@ -90,18 +117,31 @@ def _mixing_entries(i: tl.tensor, j: tl.tensor, m: tl.tensor, p: tl.tensor) -> t
 
 @triton.jit
 def _mix_axis(
-    source_ptr: tl.tensor, target_ptr: tl.tensor, signs_ptr: tl.tensor, m: tl.tensor, p: tl.tensor,
-    stride: tl.tensor, others: tl.tensor, other_stride: tl.tensor, SIGNED: tl.constexpr,
+    source_ptr: tl.tensor,
+    target_ptr: tl.tensor,
+    signs_ptr: tl.tensor,
+    m: tl.tensor,
+    p: tl.tensor,
+    stride: tl.tensor,
+    others: tl.tensor,
+    other_stride: tl.tensor,
+    SIGNED: tl.constexpr,
 ) -> None:
     """Multiplies one axis of a matrix, of length m × p, by its mixing matrix."""
     size = m * p
     for first_row in range(0, size, TILE):
         for first_other in range(0, others, TILE):
-            i, n = first_row + tl.arange(0, TILE)[:, None], first_other + tl.arange(0, TILE)[None, :]
+            i, n = (
+                first_row + tl.arange(0, TILE)[:, None],
+                first_other + tl.arange(0, TILE)[None, :],
+            )
             total = tl.zeros([TILE, TILE], tl.float32)
             for start in range(0, size, TILE):
                 k = start + tl.arange(0, TILE)
-                place, inside = k[:, None] * stride + n * other_stride, (k[:, None] < size) & (n < others)
+                place, inside = (
+                    k[:, None] * stride + n * other_stride,
+                    (k[:, None] < size) & (n < others),
+                )
                 x = tl.load(source_ptr + place, inside, 0.0)
                 if SIGNED:
                     x *= tl.load(signs_ptr + place, inside, 0).to(tl.float32)
@@ -123,16 +163,26 @@ def _mix(z_ptr: tl.tensor, spare_ptr: tl.tensor, signs_ptr: tl.tensor, width: tl
     inner, rest, one = tl.minimum(p, 64), width - m * p, tl.full([], 1, tl.int32)
     for window in range(0, tl.where(rest > 0, 2, 1)):
         start = window * rest
-        _mix_axis(z_ptr + start, spare_ptr, signs_ptr + start, one, inner, 1, m * p // inner, inner, True)
+        _mix_axis(
+            z_ptr + start, spare_ptr, signs_ptr + start, one, inner, 1, m * p // inner, inner, True
+        )
         _mix_axis(spare_ptr, z_ptr + start, signs_ptr, m, p // inner, inner, inner, 1, False)
 
 
 @triton.jit
 def _quantize(
-    z_ptr: tl.tensor, codes_ptr: tl.tensor, step_ptr: tl.tensor, width: tl.tensor, clip: tl.tensor,
+    z_ptr: tl.tensor,
+    codes_ptr: tl.tensor,
+    step_ptr: tl.tensor,
+    width: tl.tensor,
+    clip: tl.tensor,
     BITS: tl.constexpr,
 ) -> None:
-    lows, highs, poison = tl.zeros([BLOCK], tl.float32), tl.zeros([BLOCK], tl.float32), tl.zeros([BLOCK], tl.float32)
+    lows, highs, poison = (
+        tl.zeros([BLOCK], tl.float32),
+        tl.zeros([BLOCK], tl.float32),
+        tl.zeros([BLOCK], tl.float32),
+    )
     for start in range(0, width, BLOCK):
         k = start + tl.arange(0, BLOCK)
         z = tl.load(z_ptr + k, k < width, 0.0)
@@ -155,17 +205,46 @@ def _quantize(
 
 @triton.jit(do_not_specialize=["width", "high", "rank"])
 def project_quantize_kernel(
-    x_ptr: tl.tensor, gate_ptr: tl.tensor, gain_ptr: tl.tensor, channels_ptr: tl.tensor,
-    order_ptr: tl.tensor, reflector_ptr: tl.tensor, reflector_scales_ptr: tl.tensor,
-    signs_ptr: tl.tensor, scratch_ptr: tl.tensor, codes_ptr: tl.tensor, steps_ptr: tl.tensor,
-    width: tl.tensor, high: tl.tensor, rank: tl.tensor, clip: tl.tensor, epsilon: tl.tensor,
-    LOW_BITS: tl.constexpr, HIGH_BITS: tl.constexpr, GATED: tl.constexpr, NORMED: tl.constexpr,
-    PERMUTED: tl.constexpr, REFLECTED: tl.constexpr, MIXED: tl.constexpr,
+    x_ptr: tl.tensor,
+    gate_ptr: tl.tensor,
+    gain_ptr: tl.tensor,
+    channels_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    reflector_ptr: tl.tensor,
+    reflector_scales_ptr: tl.tensor,
+    signs_ptr: tl.tensor,
+    scratch_ptr: tl.tensor,
+    codes_ptr: tl.tensor,
+    steps_ptr: tl.tensor,
+    width: tl.tensor,
+    high: tl.tensor,
+    rank: tl.tensor,
+    clip: tl.tensor,
+    epsilon: tl.tensor,
+    LOW_BITS: tl.constexpr,
+    HIGH_BITS: tl.constexpr,
+    GATED: tl.constexpr,
+    NORMED: tl.constexpr,
+    PERMUTED: tl.constexpr,
+    REFLECTED: tl.constexpr,
+    MIXED: tl.constexpr,
 ) -> None:
     token = tl.program_id(0).to(tl.int64)
     row, low = token * width, width - high
     z_ptr = scratch_ptr + 2 * row
-    _centre(x_ptr + row, gate_ptr + row, gain_ptr, channels_ptr, order_ptr, z_ptr, width, epsilon, GATED, NORMED, PERMUTED)
+    _centre(
+        x_ptr + row,
+        gate_ptr + row,
+        gain_ptr,
+        channels_ptr,
+        order_ptr,
+        z_ptr,
+        width,
+        epsilon,
+        GATED,
+        NORMED,
+        PERMUTED,
+    )
     if REFLECTED:
         _reflect(z_ptr, z_ptr + width, reflector_ptr, reflector_scales_ptr, rank, width, low)
     if MIXED:

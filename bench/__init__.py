@@ -1,0 +1,1 @@
+"""Measurements of accuracy, speed and scale. docs/results.md has their commands."""

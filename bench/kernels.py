@@ -1,0 +1,129 @@
+"""The linears and the attention of Llama-3.2-1B, against torch's own in the same run.
+
+    python -m bench.kernels [--device cuda]
+
+Each call cycles through 16 layers, so that the operands come from memory and not from a cache.
+"""
+
+import argparse
+import copy
+import multiprocessing
+import statistics
+from functools import partial
+from typing import Any
+
+import psutil
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torchao.quantization import quantize_
+from transformers import DynamicCache, LlamaConfig, LlamaForCausalLM
+
+import coquant
+from bench.common import LLAMA_1B, conditions, publish, race, spread, table
+from coquant.models.cache import PackingCache
+
+LAYERS = 16
+
+
+def one_block(**changes: Any) -> tuple[Any, Any]:
+    """A float block and its quantized copy. The solve sees random tokens: only speed is measured."""
+    torch.manual_seed(0)
+    config = LlamaConfig(**LLAMA_1B | {"num_hidden_layers": 1, "vocab_size": 1024} | changes)
+    original = LlamaForCausalLM(config).eval()
+    model = copy.deepcopy(original)
+    calibration = coquant.calibrate(model, torch.randint(1024, (1, 64)))
+    quantize_(model, coquant.coquant_config(calibration, head_bits=None))
+    return original.model.layers[0], model.model.layers[0]
+
+
+def linears(blocks: tuple[Any, Any], device: str) -> list[dict[str, Any]]:
+    """Eager calls, so each of the seven linears transforms and quantizes its own input."""
+    stacks = {
+        name: [m for _ in range(LAYERS) for m in copy.deepcopy(block).to(device).modules() if isinstance(m, nn.Linear)]
+        for name, block in zip(("fp32", "coquant"), blocks, strict=True)
+    }
+
+    def run(layers: list[nn.Linear], inputs: dict[int, Tensor]) -> None:
+        for layer in layers:
+            layer(inputs[layer.in_features])
+
+    rows = []
+    for tokens, rounds in ((1, 15), (8, 5), (512, 3)):
+        inputs = {width: torch.randn(tokens, width, device=device) for width in (2048, 8192)}
+        seconds = race({name: partial(run, layers, inputs) for name, layers in stacks.items()}, rounds)
+        rows.append({"tokens": tokens, **_compare(seconds, 1e3, "ms")})
+    return rows
+
+
+def attention(codec: Any, device: str) -> list[dict[str, Any]]:
+    """One decoding step. torch gets each group's queries as rows of one head, its fastest form."""
+    rows, query = [], torch.randn(1, 32, 1, 64, device=device)
+
+    def floats(caches: list[Tensor]) -> None:
+        grouped = query.view(1, 8, 4, 64).to(caches[0].dtype)
+        for keys, values in caches:
+            F.scaled_dot_product_attention(grouped, keys, values)
+
+    def packed(caches: list[tuple[Tensor, Tensor]]) -> None:
+        for keys, values in caches:
+            codec.attend(query, keys, values, None, 0.125, 0.0, False)
+
+    for length in (1000, 4000, 8192, 16000, 32000):
+        history = torch.randn(2, 1, 8, length, 64, device=device)
+        contenders = {
+            "fp32": partial(floats, [history.clone() for _ in range(LAYERS)]),
+            "bf16": partial(floats, [history.bfloat16() for _ in range(LAYERS)]),
+            "coquant": partial(packed, [codec.pack(*history) for _ in range(LAYERS)]),
+        }
+        seconds = race(contenders, 9)
+        per_token = statistics.median(seconds["coquant"]) / LAYERS / length * 1e9
+        rows.append({"cached tokens": length, **_compare(seconds, 1e6 / LAYERS, "µs"), "ns per token": round(per_token)})
+    return rows
+
+
+def _compare(seconds: dict[str, list[float]], factor: float, unit: str) -> dict[str, str]:
+    medians = {name: statistics.median(values) for name, values in seconds.items()}
+    ours = medians.pop("coquant")
+    times = {f"{name}, {unit}": spread([s * factor for s in values]) for name, values in seconds.items()}
+    return times | {"speed-up": f"{min(medians.values()) / ours:.2f}×"}
+
+
+def cache_megabytes(codec: Any) -> float:
+    """How much a process grows while it caches 8,192 tokens; in fp16 if there is no codec."""
+    cache, step = DynamicCache(), torch.randn(2, 1, 8, 64, 64).half()
+    writer = cache if codec is None else PackingCache(cache, codec)
+    writer.update(*step, LAYERS)  # loads the kernels
+    before = psutil.Process().memory_info().rss
+    for _ in range(8192 // 64):
+        for layer in range(LAYERS):
+            writer.update(*step, layer)
+    return (psutil.Process().memory_info().rss - before) / 1e6
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
+    device = parser.parse_args().device
+    if device == "cuda" and not torch.cuda.is_available():
+        print("Skipped: there is no CUDA GPU.")
+        return
+    blocks = one_block()
+    codec = blocks[1].self_attn.kv_codec
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        half, packed = pool.map(cache_megabytes, [None, codec], chunksize=1)
+    publish(
+        f"kernels-{coquant.kernels.backend() if device == 'cpu' else device}",
+        "# Kernels at Llama-3.2-1B's shape",
+        conditions() + (f" {torch.cuda.get_device_name()}." if device == "cuda" else "") + " Medians, with the range.",
+        "All 16 layers' linears, transform and quantization included:",
+        table(linears(blocks, device)),
+        "One layer's attention in one decoding step, against the faster float cache:",
+        table(attention(codec.to(device), device)),
+        f"Caching 8,192 tokens grows the process by {packed:.0f} MB, against {half:.0f} MB in fp16.",
+    )
+
+
+if __name__ == "__main__":
+    main()

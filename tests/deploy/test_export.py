@@ -1,0 +1,98 @@
+import zipfile
+
+import pytest
+import torch
+
+import coquant
+from coquant.deploy.targets import write_program
+from helpers import EIGHT_BITS, distance, logits, python, quantized, tiny, tokens
+
+# Each defines `run(*tensors) -> list of tensors` from `path`, in a process of its own.
+RUNTIMES = {
+    "pt2": "module = torch.export.load(path).module()\nrun = lambda *x: tree_leaves(module(*x))",
+    "aoti": "import coquant\nmodule = torch._inductor.aoti_load_package(path)\nrun = lambda *x: tree_leaves(module(*x))",
+    "onnx": """import onnxruntime
+session = onnxruntime.InferenceSession(path)
+names = [i.name for i in session.get_inputs()]
+run = lambda *x: list(map(torch.from_numpy, session.run(None, {n: t.numpy() for n, t in zip(names, x)})))""",
+    "executorch": """from executorch.runtime import Runtime
+method = Runtime.get().load_program(path).load_method("forward")
+run = lambda *x: [t.clone() for t in method.execute([t.contiguous() for t in x])]""",
+}
+DRIVER = """
+import sys, torch
+from torch.utils._pytree import tree_leaves
+path, parts, past = sys.argv[1], *torch.load(sys.argv[2])
+{runtime}
+outputs = []
+for ids in parts:
+    logits, *past = run(ids, *past)
+    outputs.append(logits)
+torch.save(torch.cat(outputs, 1), sys.argv[2])
+print("coquant" in sys.modules)
+"""
+
+
+def run_elsewhere(target, path, parts, past=()):
+    exchange = path.with_name("tensors.pt")
+    torch.save((list(parts), list(past)), exchange)
+    result = python("-c", DRIVER.format(runtime=RUNTIMES[target]), path, exchange)
+    assert result.stdout.split()[-1] == str(target == "aoti")
+    return torch.load(exchange)
+
+
+def empty_past(model, batch=1):
+    layers = model(tokens(batch, 1)).cache.layers
+    return [rows[:, :, :0].clone() for layer in layers for rows in (layer.keys, layer.values)]
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_torch_export_with_a_dynamic_length(packed_llama, strict):
+    shapes = {"input_ids": {1: torch.export.Dim("length", max=256)}, "use_cache": None}
+    program = torch.export.export(
+        packed_llama, (tokens(2, 9),), {"use_cache": False}, dynamic_shapes=shapes, strict=strict
+    )
+    assert torch.equal(logits(program.module(), use_cache=False), logits(packed_llama))
+
+
+@pytest.mark.parametrize("family", ["Llama 3", "Gemma 2", "GPT-2"])
+def test_the_full_pass_and_the_step_at_any_size(family):
+    model = quantized(tiny(family), **EIGHT_BITS)
+    full, step = coquant.export(model).module(), coquant.export(model, cache=True).module()
+    for batch, length in ((1, 1), (3, 30)):
+        assert distance(full(tokens(batch, length)), logits(model, tokens(batch, length))) < 0.02
+    ids, past, outputs = tokens(1, 14), empty_past(model), []
+    for part in ids.split([1, 1, 10, 1, 1], 1):
+        output, *past = step(part, *past)
+        outputs.append(output)
+    assert distance(torch.cat(outputs, 1), logits(model, ids)) < 0.02
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "target, cache",
+    [("pt2", True), ("onnx", True), slow("pt2", False), slow("onnx", False)]
+    + [slow(target, cache) for target in ("aoti", "executorch") for cache in (False, True)],
+)
+def test_a_runtime_in_a_new_process(target, cache, tmp_path):
+    model, ids = quantized(tiny(num_hidden_layers=1)), tokens(1, 12)
+    write_program(model, path := tmp_path / "model.pt2", target, cache=cache, max_length=64)
+    parts, past = (ids.split([9, 1, 1, 1], 1), empty_past(model)) if cache else ([ids], [])
+    errors = (run_elsewhere(target, path, parts, past) - logits(model, ids)).abs().amax(-1)
+    assert errors.median() < 1e-3  # a rare code may round the other way
+    if target == "pt2":
+        with zipfile.ZipFile(path) as archive:
+            assert not any(
+                b'"use_pickle": true' in archive.read(name) for name in archive.namelist()
+            )
+
+
+def test_a_lowered_program_is_core_aten(packed_llama):
+    program = coquant.export(packed_llama, lowered=True).run_decompositions()
+    targets = {n.target for n in program.graph.nodes if isinstance(n.target, torch._ops.OpOverload)}
+    assert {
+        str(t) for t in targets if torch.Tag.core not in t.tags and "assert" not in str(t)
+    } == set()

@@ -1,0 +1,80 @@
+"""Checks of one back end against the reference, shared by the C++ and the Triton tests."""
+
+import torch
+
+from coquant.kernels import reference
+from helpers import random_transform, random_weight
+
+
+def to(device, args):
+    return torch.utils._pytree.tree_map_only(torch.Tensor, lambda t: t.to(device), args)
+
+
+def check_quantizer(backend, x, site, bits=(4, 8, 0.9), prologue=(), device="cpu"):
+    """Float sums in another order may tip a value across a rounding boundary, but rarely."""
+    args = (x, *random_transform(x.shape[-1], *site), *bits, *prologue)
+    codes, scales = to("cpu", backend.project_quantize(*to(device, args)))
+    expected_codes, expected_scales = reference.project_quantize(*args)
+    torch.testing.assert_close(scales, expected_scales, rtol=1e-4, atol=1e-7)
+    difference = (codes.int() - expected_codes.int()).abs()
+    assert codes.shape == x.shape and (difference <= 1).all()
+    assert difference.sum() <= 1 + difference.numel() / 1000
+
+
+def check_product(backend, tokens, width, high, outputs, bits, reach=15, device="cpu"):
+    codes = torch.randint(-reach, reach + 1, (tokens, width), dtype=torch.int8)
+    weights = [random_weight(count, width, high, bits) for count in outputs]
+    biases = [torch.randn(count) if i % 2 else None for i, count in enumerate(outputs)]
+    lists = map(list, zip(*weights, strict=True))
+    args = (codes, torch.rand(tokens, 2), *lists, biases, high, bits, torch.float32)
+    expected = reference.product(*args)
+    tolerance = 1e-6 * float(expected.abs().max()) if tokens else 0
+    got = backend.product(*to(device, args)).cpu()
+    torch.testing.assert_close(got, expected, rtol=1e-5, atol=tolerance)
+
+
+def head_transform(heads, width):
+    return torch.randn(heads, width), torch.linalg.qr(torch.randn(heads, width, width)).Q.half()
+
+
+def attention_arguments(
+    queries, length, width=64, high=8, group=2, bits=4, mask=None, softcap=0.0, causal=False
+):
+    batch, heads = 2, 2
+    transforms = head_transform(heads, width), head_transform(heads, width)
+    keys, values = (
+        reference.pack_cache(
+            torch.randn(batch, heads, length, width), *transform, high, bits, 8, 0.95
+        )
+        for transform in transforms
+    )
+    if mask is not None:
+        allowed = torch.rand(batch, 1, queries, length) < 0.7
+        allowed[0, :, :, : length // 2] = False  # left padding
+        allowed[1, :, 0] = False  # a query that sees nothing
+        mask = (
+            allowed
+            if mask == "bool"
+            else torch.where(allowed, torch.randn(allowed.shape), -torch.inf)
+        )
+    query = torch.randn(batch, queries, heads * group, width).transpose(1, 2)
+    return (
+        query,
+        keys,
+        values,
+        mask,
+        *transforms[0],
+        *transforms[1],
+        high,
+        high,
+        bits,
+        width**-0.5,
+        softcap,
+        causal,
+    )
+
+
+def check_attention(backend, *sizes, device="cpu", **options):
+    args = attention_arguments(*sizes, **options)
+    got = backend.attention(*to(device, args)).cpu()
+    torch.testing.assert_close(got, reference.attention(*args), rtol=1e-4, atol=2e-5)

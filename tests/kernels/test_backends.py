@@ -1,0 +1,140 @@
+"""Building the kernels, and running the operator tests on every build."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from coquant.kernels.cpu import build
+from helpers import ROOT, python
+
+OPERATOR_TESTS = (
+    "-m",
+    "pytest",
+    "-qx",
+    "-p",
+    "no:cacheprovider",
+    Path(__file__).with_name("test_operators.py"),
+)
+QUANTIZE = """
+import torch, coquant
+from torchao.quantization import quantize_
+model, x = torch.nn.Sequential(torch.nn.Linear(32, 32)), torch.randn(200, 32)
+expected = model(x)
+quantize_(model, coquant.coquant_config(coquant.calibrate(model, x)))
+assert (model(x) - expected).norm() < 0.2 * expected.norm()
+print(coquant.kernels.backend())
+"""
+x86 = pytest.mark.skipif(not build.native_targets(), reason="needs an x86-64 CPU with AVX2")
+
+
+@x86
+@pytest.mark.parametrize("target", build.native_targets()[:-1])
+def test_the_other_instruction_sets_of_this_cpu(target):
+    python(*OPERATOR_TESTS, COQUANT_KERNELS=target)
+
+
+@x86
+@pytest.mark.slow
+def test_avx512_through_portable_intrinsics():
+    """Needs SIMDe's headers: apt install libsimde-dev."""
+    python(*OPERATOR_TESTS, COQUANT_KERNELS="avx512_vnni_simde")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", build.native_targets())
+def test_clean_under_the_sanitizers(target, monkeypatch):
+    monkeypatch.setenv(
+        "COQUANT_CXXFLAGS", "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
+    )
+    build.build(target)
+    runtimes = [
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    python(
+        *OPERATOR_TESTS,
+        ROOT / "tests/checkpoint/test_checkpoints.py::test_a_mutated_checkpoint_is_refused_or_runs_in_bounds",
+        "-s",
+        COQUANT_KERNELS=target,
+        LD_PRELOAD=" ".join(runtimes),
+        ASAN_OPTIONS="detect_leaks=0",
+    )
+
+
+def test_import_is_silent_and_changes_and_builds_nothing(tmp_path):
+    script = """
+import logging, sys, torch
+sys.modules["triton"] = None
+state = lambda: (torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled(),
+                 torch.get_rng_state().tolist(), logging.root.manager.disable)
+before = state()
+import coquant
+assert state() == before
+"""
+    result = python("-c", script, COQUANT_CACHE=tmp_path, CXX="missing")
+    assert result.stdout + result.stderr == "" and not list(tmp_path.iterdir())
+
+
+@x86
+def test_without_a_compiler_the_reference_runs_with_one_warning(tmp_path):
+    result = python("-c", QUANTIZE, COQUANT_CACHE=tmp_path, CXX="missing", COQUANT_KERNELS="")
+    assert result.stdout.strip() == "reference"
+    assert result.stderr.count("no C++ compiler was found (missing); install g++") == 1
+
+
+@pytest.fixture
+def slow_compiler(tmp_path):
+    """Writes half of its output, waits for a file named `go`, then finishes."""
+    script = tmp_path / "compiler"
+    script.write_text(
+        f'#!/bin/sh\nfor last; do :; done\necho run >> "{tmp_path}/runs"\nprintf half > "$last"\n'
+        f'while [ ! -e "{tmp_path}/go" ]; do sleep 0.1; done\nprintf whole > "$last"\n'
+    )
+    script.chmod(0o755)
+    return script
+
+
+def test_a_killed_build_and_a_race_leave_one_whole_library(tmp_path, slow_compiler):
+    def start():
+        script = (
+            f"import runpy; print(runpy.run_path({build.__file__!r})['build']('avx2').read_text())"
+        )
+        environment = os.environ | {
+            "CXX": str(slow_compiler),
+            "COQUANT_CACHE": str(tmp_path / "cache"),
+        }
+        return subprocess.Popen(
+            [sys.executable, "-c", script],
+            env=environment,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+
+    def wait_for_runs(count, process):
+        while not (runs := tmp_path / "runs").exists() or len(runs.read_text().split()) < count:
+            assert process.poll() is None
+            time.sleep(0.1)
+
+    wait_for_runs(1, victim := start())
+    os.killpg(victim.pid, signal.SIGKILL)
+    racers = [start(), start()]
+    wait_for_runs(2, racers[0])
+    (tmp_path / "go").touch()
+    assert [racer.communicate()[0] for racer in racers] == [b"whole\n"] * 2
+    assert len((tmp_path / "runs").read_text().split()) == 2
+
+
+def test_a_home_that_cannot_be_written(tmp_path, slow_compiler, monkeypatch):
+    (tmp_path / "go").touch()
+    for name in ("COQUANT_CACHE", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(ROOT / "LICENSE"))  # a file, which stops root too
+    monkeypatch.setenv("CXX", str(slow_compiler))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    library = build.build("avx2")
+    assert library.is_relative_to(tmp_path) and library.read_text() == "whole"
