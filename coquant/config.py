@@ -18,6 +18,7 @@ from coquant.pipeline.loop import Quantizer
 from coquant.pipeline.resources import check_resources
 from coquant.recipes import Recipe, make_recipe
 from coquant.tensor import SubspaceQuantizedTensor
+from coquant.tensor.memory import gather_codes
 
 
 class CoQuantConfig(AOBaseConfig):
@@ -72,6 +73,7 @@ class CoQuantConfig(AOBaseConfig):
             store = HiddenStates(Path(folder))
             for part in quantizer.solve(quantizer.choose_highs(store), store):
                 packed.update(part)
+        gather_codes(packed.weights.values())
         devices = {name: execution_device(module) for name, module in model.named_modules()}
         own_config(model)
         install_codecs(model, packed.codecs)

@@ -15,19 +15,20 @@ from coquant.kernels.operators import triton_kernels
 from coquant.passes.editing import arguments, calls, fake_values, finish, replace
 from coquant.passes.quantizers import insert_quantizers
 
-_OPERATORS = ("project_quantize", "product", "embedding", "pack_cache", "attention")
+REFERENCES = {
+    getattr(ops, name).default: getattr(reference, name)
+    for name in ("project_quantize", "product", "embedding", "pack_cache", "attention")
+}
 
 
 def lower_to_aten(module: GraphModule) -> int:
     """Core ATen only, for runtimes that lack our operators. Weights stay packed, and the graph
     unpacks them."""
     insert_quantizers(module)
-    lowered = 0
-    for name in _OPERATORS:
-        for node in calls(module, getattr(ops, name).default):
-            _inline(module, node, getattr(reference, name), core_aten_decompositions())
-            lowered += 1
-    return finish(module, lowered)
+    nodes = calls(module, *REFERENCES)
+    for node in nodes:
+        _inline(module, node, REFERENCES[node.target], core_aten_decompositions())
+    return finish(module, len(nodes))
 
 
 def lower_to_triton(module: GraphModule, device: str = "cuda") -> int:
@@ -35,14 +36,11 @@ def lower_to_triton(module: GraphModule, device: str = "cuda") -> int:
     operators that have none become elementwise code that it fuses."""
     from torch._inductor.decomposition import select_decomp_table
 
-    lowered = 0
-    for name in _OPERATORS:
-        for node in calls(module, getattr(ops, name).default):
-            if node.all_input_nodes[0].meta["val"].device.type == device and triton_kernels():
-                implementation = getattr(triton_kernels(), name, getattr(reference, name))
-                _inline(module, node, implementation, select_decomp_table())
-                lowered += 1
-    return finish(module, lowered)
+    nodes = [n for n in calls(module, *REFERENCES) if n.all_input_nodes[0].meta["val"].device.type == device]
+    for node in nodes:
+        fallback = REFERENCES[node.target]
+        _inline(module, node, getattr(triton_kernels(), fallback.__name__, fallback), select_decomp_table())
+    return finish(module, len(nodes))
 
 
 def _inline(
@@ -59,10 +57,6 @@ def _inline(
             *values
         )
     traced.graph.eliminate_dead_code()
-    for constant in traced.graph.find_nodes(op="get_attr"):
-        name = f"_{node.name}{constant.target}"
-        module.register_buffer(name, getattr(traced, constant.target))
-        constant.target = name
     placeholders = dict(zip(traced.graph.find_nodes(op="placeholder"), inputs, strict=True))
     with module.graph.inserting_before(node):
         result: Any = module.graph.graph_copy(traced.graph, placeholders)

@@ -7,6 +7,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from coquant.checkpoint.layout import CheckpointError
+from coquant.tensor.memory import Arena
 
 
 class Shards:
@@ -20,6 +21,7 @@ class Shards:
             except (SafetensorError, OSError) as error:
                 raise CheckpointError(f"{file} is truncated or damaged: {error}") from None
             self.files |= dict.fromkeys(shard.keys(), shard)
+        self.arena = Arena(sum(Path(file).stat().st_size for file in files), len(self.files))
 
     def check(self, name: str, shape: tuple[int, ...]) -> None:
         if name not in self.files:
@@ -38,6 +40,4 @@ class Shards:
             raise CheckpointError(f"The tensor {name} has dtype {tensor.dtype}, not {dtype}.")
         if tensor.is_floating_point() and not tensor.isfinite().all():
             raise CheckpointError(f"The tensor {name} holds NaN or infinity.")
-        return (
-            tensor.clone() if tensor.data_ptr() % 64 else tensor
-        )  # kernels read whole cache lines
+        return self.arena.copy(tensor)

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._dynamo import maybe_mark_dynamic
 from torch.fx import Graph
+from torch.utils._pytree import tree_leaves
 from transformers import PreTrainedModel
 
 from coquant import passes
@@ -32,8 +34,8 @@ def compile(model: nn.Module, **options: Any) -> nn.Module:
         backend()  # so that the graphs call the C++ kernels directly
     run = torch.compile(_run, **_with_our_passes(options))
     twin = copy_tree(model)
-    for block in _blocks(twin):
-        vars(block)["forward"] = _CompiledBlock(block, run)
+    for index, block in enumerate(_blocks(twin)):
+        vars(block)["forward"] = _CompiledBlock(block, run, leads=index == 0)
     if hasattr(model, "coquant_record"):
         mark_quantized(twin, vars(model)["coquant_record"])
     return twin
@@ -61,13 +63,11 @@ class _CompiledBlock:
     """A block's forward pass. What differs between blocks, or needs Python, is dealt with here, so
     that the graph sees only tensors."""
 
-    def __init__(self, block: nn.Module, run: Any) -> None:
-        self.plain, self.run = plain_copy(block), run
+    def __init__(self, block: nn.Module, run: Any, leads: bool) -> None:
+        self.plain, self.run, self.leads = plain_copy(block), run, leads
         owners: list[Any] = [module for module in block.modules() if hasattr(module, "kv_codec")]
         self.attention = owners[0] if len(owners) == 1 else None
-        for layer in self.plain.modules():
-            if isinstance(layer, PlainLayer) and layer.fixed_high is None:
-                _free_high_width(layer)
+        _free_high_widths(self.plain)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         for keyword in CACHE_KEYWORDS if self.attention else ():
@@ -75,6 +75,8 @@ class _CompiledBlock:
                 kwargs[keyword] = self._slot(
                     kwargs[keyword], args[0] if args else kwargs["hidden_states"]
                 )
+        if self.leads:  # it is the one that triggers compilation
+            _free_lengths((args, kwargs))
         with torch.no_grad():
             return self.run(self.plain, args, kwargs)
 
@@ -86,11 +88,8 @@ class _CompiledBlock:
         if type(layer) is GrowingLayer and layer.is_initialized:
             layer.extend(tokens)
             return _Slot(layer.keys, layer.values)
-        heads = len(codec.key_mean)
-        blank = [
-            hidden.new_zeros(batch, heads, tokens, size, dtype=torch.uint8)
-            for size in codec.row_bytes()
-        ]
+        shapes = [(batch, len(codec.key_mean), tokens, size) for size in codec.row_bytes()]
+        blank = [hidden.new_zeros(shape, dtype=torch.uint8) for shape in shapes]
         if layer is None or not layer.is_compileable:
             return _Slot(*cache.update(*blank, index))
         if not layer.is_initialized:
@@ -122,22 +121,38 @@ class _StaticSlot(_Slot):
         return self.layer.update(keys, values)
 
 
-def _free_high_width(layer: PlainLayer) -> None:
-    """Blocks differ in their high widths, and so in these sizes only."""
-    for name, dim in (
-        ("low_codes", 1),
-        ("high_codes", 1),
-        ("reflector", 0),
-        ("reflector_scales", 1),
-    ):
-        if (tensor := getattr(layer, name)) is not None:
-            alias = tensor.detach()
-            torch._dynamo.maybe_mark_dynamic(alias, dim)
-            setattr(layer, name, alias)
+def _free_lengths(inputs: Any) -> None:
+    """Ask for one graph for all batch sizes and lengths, without waiting to see them change."""
+    for leaf in tree_leaves(inputs):
+        if type(leaf) is _Slot:
+            for rows in (leaf.keys, leaf.values):
+                maybe_mark_dynamic(rows, [0, 2])
+        elif isinstance(leaf, Tensor):
+            has_features = leaf.is_floating_point() and leaf.dim() < 4
+            maybe_mark_dynamic(leaf, list(range(leaf.dim() - has_features)))
+
+
+def _free_high_widths(block: nn.Module) -> None:
+    """Blocks differ in their high widths. That changes the sizes below, and whether a site has an
+    order. Dynamo fixes the sizes of buffers, so these become attributes."""
+    varying = {"low_codes": 1, "high_codes": 1, "reflector": 0, "reflector_scales": 1}
+    aliases: dict[int, Tensor] = {}
+    for layer in block.modules():
+        if isinstance(layer, PlainLayer) and layer.fixed_high is None:
+            tensors: Any = layer._buffers
+            if tensors["order"] is None:
+                channels = tensors["channels"]
+                identity = torch.arange(channels.shape[1], dtype=torch.int32, device=channels.device)
+                tensors["order"] = aliases.setdefault(id(channels), identity)
+            for name, dim in varying.items():
+                if (tensor := tensors[name]) is not None:
+                    del tensors[name]
+                    vars(layer)[name] = aliases.setdefault(id(tensor), tensor.detach())
+                    maybe_mark_dynamic(vars(layer)[name], dim)
 
 
 def _with_our_passes(options: dict[str, Any]) -> dict[str, Any]:
-    options = {"dynamic": True, "recompile_limit": 64, "isolate_recompiles": True} | options
+    options = {"recompile_limit": 64, "isolate_recompiles": True} | options
     if options.get("backend", "inductor") == "inductor":
         from torch._inductor import list_mode_options
 

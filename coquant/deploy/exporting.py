@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.export import Dim, ExportedProgram
+from torch.export import Dim, ExportedProgram, default_decompositions
 from transformers import PreTrainedModel
 from transformers.cache_utils import Cache, DynamicLayer
 
@@ -15,6 +15,7 @@ from coquant.models.offload import execution_device
 from coquant.models.structure import Batch
 from coquant.models.watching import run
 from coquant.passes.export_first import export_again
+from coquant.passes.lower import REFERENCES
 
 
 class _FullPass(nn.Module):
@@ -71,9 +72,9 @@ def export(
         program = torch.export.export(wrapper, args, dynamic_shapes=shapes)
         module: Any = program.module(check_guards=False)
         passes.optimize(module)
-        if lowered:
-            passes.lower_to_aten(module)
-        return export_again(module, program, Batch(args, {}))
+        program = export_again(module, program, Batch(args, {}))
+        # What `lower_to_aten` does, in the one trace that decomposes everything else too.
+        return program.run_decompositions({**default_decompositions(), **REFERENCES}) if lowered else program
 
 
 def _example_past(step: Any, ids: Tensor) -> tuple[Tensor, ...]:

@@ -67,7 +67,7 @@ def _to_bf16_bytes(x: Tensor) -> Tensor:
     """`[..., n]` -> `[..., 2n]` byte values, little-endian, rounded to nearest even."""
     exponent = x.abs().log2().floor().clamp(min=-126)
     # A mantissa that rounds up to 256 carries into the exponent by itself.
-    bits = (exponent + 126) * 128 + (x.abs() / 2.0**exponent * 128).round()
+    bits = (exponent + 126) * 128 + (x.abs() / torch.pow(2.0, exponent) * 128).round()
     bits = torch.where(x.isnan(), 32704.0, bits) + (x < 0).float() * 32768
     top = (bits / 256).floor()
     return torch.stack([bits - 256 * top, top], -1).flatten(-2)
@@ -78,5 +78,5 @@ def _from_bf16_bytes(values: Tensor) -> Tensor:
     negative = (top / 128).floor()
     bits = bottom + 256 * (top - 128 * negative)
     exponent = (bits / 128).floor().clamp(min=1)
-    size = (bits - (exponent - 1) * 128) / 128 * 2.0 ** (exponent - 127)
+    size = (bits - (exponent - 1) * 128) / 128 * torch.pow(2.0, exponent - 127)
     return torch.where(exponent == 255, torch.nan, size * (1 - 2 * negative))

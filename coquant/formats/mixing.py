@@ -53,11 +53,10 @@ def _kronecker(x: Tensor, m: int, p: int) -> Tensor:
 
 
 def _hadamard(size: int, like: Tensor) -> Tensor:
-    pair = torch.tensor([[1.0, 1.0], [1.0, -1.0]], dtype=like.dtype, device=like.device)
-    matrix = like.new_full((1, 1), size**-0.5)
-    while (n := len(matrix)) < size:
-        matrix = (pair.view(2, 1, 2, 1) * matrix.view(1, n, 1, n)).view(2 * n, 2 * n)
-    return matrix
+    """An entry is negative where its row and column share an odd number of bits."""
+    index, place = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (size, size.bit_length()))
+    bits = (index[:, None] / torch.pow(2.0, place).round()).floor() % 2
+    return (1 - 2 * (bits @ bits.T % 2)) * size**-0.5
 
 
 def _hartley(size: int, like: Tensor) -> Tensor:

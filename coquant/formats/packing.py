@@ -66,7 +66,8 @@ def _levels(rows: Tensor, bits: int, inputs: int) -> Tensor:
     if bits == 4:
         top = (codes / 16).floor()
         index = torch.stack([codes - 16 * top, top], 2).long()
-        codes = torch.tensor(NIBBLE_LEVELS, dtype=torch.float32, device=rows.device)[index]
+        # Not torch.tensor: a literal cannot be traced inside a decomposition.
+        codes = torch.cat([codes.new_full((1,), level) for level in NIBBLE_LEVELS])[index]
     elif bits == 6:
         codes = codes.unflatten(1, (-1, 3))
         top = (codes / 64).floor()

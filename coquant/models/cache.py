@@ -16,8 +16,11 @@ class GrowingLayer(DynamicLayer):
     """A dynamic layer that appends in place, where the stock one copies its history each step."""
 
     def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-        if not self.is_initialized or torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
             return super().update(keys, values)
+        if not self.is_initialized or not self.keys.numel():
+            self.lazy_initialization(keys, values)
+            self.keys, self.values = (t.new_empty(*t.shape[:2], 0, t.shape[3]) for t in (keys, values))
         self.extend(keys.shape[2])
         self.keys[:, :, -keys.shape[2] :] = keys
         self.values[:, :, -keys.shape[2] :] = values
@@ -25,26 +28,27 @@ class GrowingLayer(DynamicLayer):
 
     def extend(self, tokens: int) -> None:
         """Lengthen the history by rows that the caller must fill."""
-        self.keys: Tensor = _extended(self.keys, tokens)
-        self.values: Tensor = _extended(self.values, tokens)
+        self.keys: Tensor = _extended(self.keys, tokens).detach()
+        self.values: Tensor = _extended(self.values, tokens).detach()
 
 
 def _extended(rows: Tensor, tokens: int) -> Tensor:
+    """At least one row always stays spare, so that a compiled graph sees one kind of stride."""
     batch, heads, length, width = rows.shape
     capacity = rows.untyped_storage().nbytes() // (batch * heads * width)
     strides = (heads * capacity * width, capacity * width, width, 1)
     writable = torch.is_inference_mode_enabled() or not rows.is_inference()
     total = length + tokens
-    if total <= capacity and rows.stride() == strides and not rows.storage_offset() and writable:
+    if total < capacity and rows.stride() == strides and not rows.storage_offset() and writable:
         return rows.as_strided((batch, heads, total, width), strides)
-    grown = rows.new_empty(batch, heads, total + total // SPARE_SHARE, width)
+    grown = rows.new_empty(batch, heads, total + total // SPARE_SHARE + 1, width)
     grown[:, :, :length] = rows
     return grown[:, :, :total]
 
 
 def packed_layer(cache: Any, index: int) -> Any:
     """The cache's layer, if it exists yet, made ready for packed rows."""
-    if index >= len(cache.layers):
+    if not cache.layers or index >= len(cache.layers):
         return None
     layer = cache.layers[index]
     if not isinstance(layer, GrowingLayer) and "Quant" in type(layer).__name__:

@@ -15,15 +15,13 @@ def fresh_compiler():
     torch._dynamo.reset()
 
 
-def test_plain_compile_is_one_graph_for_every_length(llama):
-    model, counter = quantized(llama, **EIGHT_BITS), CompileCounterWithBackend("inductor")
-    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=counter)
+@torch._dynamo.config.patch(error_on_recompile=True)
+def test_plain_compile_is_one_graph_for_every_length():
+    model = quantized(tiny(num_hidden_layers=1), **EIGHT_BITS)
+    compiled = torch.compile(model, fullgraph=True, dynamic=True)
     for length in (9, 17, 40):
         ids = tokens(3, length)
-        assert (
-            distance(compiled(ids).logits.detach(), logits(model, ids)) < 0.02
-        )  # gradients are on
-    assert counter.frame_count == 1
+        assert distance(compiled(ids).logits.detach(), logits(model, ids)) < 0.02  # gradients are on
 
 
 def test_plain_compile_holds_a_static_cache(packed_llama):

@@ -90,8 +90,8 @@ def test_a_runtime_in_a_new_process(target, cache, tmp_path):
             )
 
 
-def test_a_lowered_program_is_core_aten(packed_llama):
-    program = coquant.export(packed_llama, lowered=True).run_decompositions()
+def test_a_lowered_program_is_core_aten():
+    program = coquant.export(quantized(tiny(num_hidden_layers=1)), lowered=True)
     targets = {n.target for n in program.graph.nodes if isinstance(n.target, torch._ops.OpOverload)}
     assert {
         str(t) for t in targets if torch.Tag.core not in t.tags and "assert" not in str(t)
