@@ -40,7 +40,12 @@ def one_block(**changes: Any) -> tuple[Any, Any]:
 def linears(blocks: tuple[Any, Any], device: str) -> list[dict[str, Any]]:
     """Eager calls, so each of the seven linears transforms and quantizes its own input."""
     stacks = {
-        name: [m for _ in range(LAYERS) for m in copy.deepcopy(block).to(device).modules() if isinstance(m, nn.Linear)]
+        name: [
+            m
+            for _ in range(LAYERS)
+            for m in copy.deepcopy(block).to(device).modules()
+            if isinstance(m, nn.Linear)
+        ]
         for name, block in zip(("fp32", "coquant"), blocks, strict=True)
     }
 
@@ -51,7 +56,9 @@ def linears(blocks: tuple[Any, Any], device: str) -> list[dict[str, Any]]:
     rows = []
     for tokens, rounds in ((1, 15), (8, 5), (512, 3)):
         inputs = {width: torch.randn(tokens, width, device=device) for width in (2048, 8192)}
-        seconds = race({name: partial(run, layers, inputs) for name, layers in stacks.items()}, rounds)
+        seconds = race(
+            {name: partial(run, layers, inputs) for name, layers in stacks.items()}, rounds
+        )
         rows.append({"tokens": tokens, **_compare(seconds, 1e3, "ms")})
     return rows
 
@@ -78,14 +85,22 @@ def attention(codec: Any, device: str) -> list[dict[str, Any]]:
         }
         seconds = race(contenders, 9)
         per_token = statistics.median(seconds["coquant"]) / LAYERS / length * 1e9
-        rows.append({"cached tokens": length, **_compare(seconds, 1e6 / LAYERS, "µs"), "ns per token": round(per_token)})
+        rows.append(
+            {
+                "cached tokens": length,
+                **_compare(seconds, 1e6 / LAYERS, "µs"),
+                "ns per token": round(per_token),
+            }
+        )
     return rows
 
 
 def _compare(seconds: dict[str, list[float]], factor: float, unit: str) -> dict[str, str]:
     medians = {name: statistics.median(values) for name, values in seconds.items()}
     ours = medians.pop("coquant")
-    times = {f"{name}, {unit}": spread([s * factor for s in values]) for name, values in seconds.items()}
+    times = {
+        f"{name}, {unit}": spread([s * factor for s in values]) for name, values in seconds.items()
+    }
     return times | {"speed-up": f"{min(medians.values()) / ours:.2f}×"}
 
 
@@ -116,7 +131,9 @@ def main() -> None:
     publish(
         f"kernels-{coquant.kernels.backend() if device == 'cpu' else device}",
         "# Kernels at Llama-3.2-1B's shape",
-        conditions() + (f" {torch.cuda.get_device_name()}." if device == "cuda" else "") + " Medians, with the range.",
+        conditions()
+        + (f" {torch.cuda.get_device_name()}." if device == "cuda" else "")
+        + " Medians, with the range.",
         "All 16 layers' linears, transform and quantization included:",
         table(linears(blocks, device)),
         "One layer's attention in one decoding step, against the faster float cache:",

@@ -36,10 +36,19 @@ def lower_to_triton(module: GraphModule, device: str = "cuda") -> int:
     operators that have none become elementwise code that it fuses."""
     from torch._inductor.decomposition import select_decomp_table
 
-    nodes = [n for n in calls(module, *REFERENCES) if n.all_input_nodes[0].meta["val"].device.type == device]
+    nodes = [
+        n
+        for n in calls(module, *REFERENCES)
+        if n.all_input_nodes[0].meta["val"].device.type == device
+    ]
     for node in nodes:
         fallback = REFERENCES[node.target]
-        _inline(module, node, getattr(triton_kernels(), fallback.__name__, fallback), select_decomp_table())
+        _inline(
+            module,
+            node,
+            getattr(triton_kernels(), fallback.__name__, fallback),
+            select_decomp_table(),
+        )
     return finish(module, len(nodes))
 
 

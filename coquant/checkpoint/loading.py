@@ -16,7 +16,9 @@ from coquant.checkpoint.layout import (
     BUFFER_PREFIX,
     METHOD,
     CheckpointError,
-    check_version, flatten, unflatten,
+    check_version,
+    flatten,
+    unflatten,
 )
 from coquant.checkpoint.saving import mark_quantized
 from coquant.checkpoint.shards import Shards
@@ -110,11 +112,15 @@ class _Loader(HfQuantizer):
 
     def _check_nothing_is_left(self, model: Any) -> None:
         """A tensor that nobody reads means that the manifest has lost an entry."""
-        ours = set(flatten(self.packed)[0]) | {n for n in self.shards.files if n.startswith(BUFFER_PREFIX)}
+        ours = set(flatten(self.packed)[0]) | {
+            n for n in self.shards.files if n.startswith(BUFFER_PREFIX)
+        }
         if extra := sorted(self.shards.files.keys() - ours - model.state_dict().keys()):
             raise CheckpointError(f"The config has no place for the tensor {extra[0]}.")
         patterns = {r"_codes$|\.scales$|\.site\.|\.kv_codec\.", re.escape(BUFFER_PREFIX)}
-        model._keys_to_ignore_on_load_unexpected = patterns | set(model._keys_to_ignore_on_load_unexpected or ())
+        model._keys_to_ignore_on_load_unexpected = patterns | set(
+            model._keys_to_ignore_on_load_unexpected or ()
+        )
 
     def _set_aside(self, model: Any) -> None:
         self.ties, self.embeddings = dict(model.all_tied_weights_keys), {}

@@ -142,7 +142,9 @@ def _free_high_widths(block: nn.Module) -> None:
             tensors: Any = layer._buffers
             if tensors["order"] is None:
                 channels = tensors["channels"]
-                identity = torch.arange(channels.shape[1], dtype=torch.int32, device=channels.device)
+                identity = torch.arange(
+                    channels.shape[1], dtype=torch.int32, device=channels.device
+                )
                 tensors["order"] = aliases.setdefault(id(channels), identity)
             for name, dim in varying.items():
                 if (tensor := tensors[name]) is not None:

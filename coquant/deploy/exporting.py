@@ -74,7 +74,11 @@ def export(
         passes.optimize(module)
         program = export_again(module, program, Batch(args, {}))
         # What `lower_to_aten` does, in the one trace that decomposes everything else too.
-        return program.run_decompositions({**default_decompositions(), **REFERENCES}) if lowered else program
+        return (
+            program.run_decompositions({**default_decompositions(), **REFERENCES})
+            if lowered
+            else program
+        )
 
 
 def _example_past(step: Any, ids: Tensor) -> tuple[Tensor, ...]:

@@ -54,7 +54,9 @@ def _kronecker(x: Tensor, m: int, p: int) -> Tensor:
 
 def _hadamard(size: int, like: Tensor) -> Tensor:
     """An entry is negative where its row and column share an odd number of bits."""
-    index, place = (torch.arange(n, dtype=like.dtype, device=like.device) for n in (size, size.bit_length()))
+    index, place = (
+        torch.arange(n, dtype=like.dtype, device=like.device) for n in (size, size.bit_length())
+    )
     bits = (index[:, None] / torch.pow(2.0, place).round()).floor() % 2
     return (1 - 2 * (bits @ bits.T % 2)) * size**-0.5
 

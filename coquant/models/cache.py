@@ -20,7 +20,9 @@ class GrowingLayer(DynamicLayer):
             return super().update(keys, values)
         if not self.is_initialized or not self.keys.numel():
             self.lazy_initialization(keys, values)
-            self.keys, self.values = (t.new_empty(*t.shape[:2], 0, t.shape[3]) for t in (keys, values))
+            self.keys, self.values = (
+                t.new_empty(*t.shape[:2], 0, t.shape[3]) for t in (keys, values)
+            )
         self.extend(keys.shape[2])
         self.keys[:, :, -keys.shape[2] :] = keys
         self.values[:, :, -keys.shape[2] :] = values

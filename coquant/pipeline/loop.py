@@ -100,7 +100,9 @@ class Quantizer:
         weigh_sink = recipe.weigh_sink and is_decoder(self.model)
         for index in self.team.share(range(len(self.batches))):
             batch = self.batches[index]
-            observer.sequences = batch.tokens.shape if weigh_sink and batch.tokens is not None else None
+            observer.sequences = (
+                batch.tokens.shape if weigh_sink and batch.tokens is not None else None
+            )
             output = self.replay.block(depth, copy, batch, store.get(depth, index))
             if depth + 1 < self.stages:
                 store.put(depth + 1, index, output)

@@ -23,14 +23,21 @@ class Arena:
             self.memory.madvise(mmap.MADV_HUGEPAGE)
 
     def copy(self, tensor: Tensor) -> Tensor:
-        placed = torch.frombuffer(self.memory, dtype=tensor.dtype, count=tensor.numel(), offset=self.used)
+        placed = torch.frombuffer(
+            self.memory, dtype=tensor.dtype, count=tensor.numel(), offset=self.used
+        )
         self.used += tensor.nbytes + -tensor.nbytes % _ALIGNMENT
         return placed.view(tensor.shape).copy_(tensor).detach()
 
 
 def gather_codes(weights: Iterable[SubspaceQuantizedTensor]) -> None:
     """Moves the CPU codes of `weights` into one arena, one tensor at a time."""
-    places = [(w, name) for w in weights for name in ("low_codes", "high_codes") if getattr(w, name) is not None]
+    places = [
+        (w, name)
+        for w in weights
+        for name in ("low_codes", "high_codes")
+        if getattr(w, name) is not None
+    ]
     arena = Arena(sum(getattr(weight, name).nbytes for weight, name in places), len(places))
     for weight, name in places:
         setattr(weight, name, arena.copy(getattr(weight, name)))

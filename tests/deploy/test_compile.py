@@ -21,7 +21,9 @@ def test_plain_compile_is_one_graph_for_every_length():
     compiled = torch.compile(model, fullgraph=True, dynamic=True)
     for length in (9, 17, 40):
         ids = tokens(3, length)
-        assert distance(compiled(ids).logits.detach(), logits(model, ids)) < 0.02  # gradients are on
+        assert (
+            distance(compiled(ids).logits.detach(), logits(model, ids)) < 0.02
+        )  # gradients are on
 
 
 def test_plain_compile_holds_a_static_cache(packed_llama):

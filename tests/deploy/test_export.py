@@ -43,7 +43,11 @@ def run_elsewhere(target, path, parts, past=()):
 
 def empty_past(model, batch=1):
     layers = model(tokens(batch, 1)).cache.layers
-    return [rows[:, :, :0].clone() for layer in layers for rows in (layer.keys, layer.values)]
+    return [
+        rows.new_empty(rows[:, :, :0].shape)
+        for layer in layers
+        for rows in (layer.keys, layer.values)
+    ]
 
 
 @pytest.mark.parametrize("strict", [False, True])

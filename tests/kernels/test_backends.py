@@ -58,7 +58,8 @@ def test_clean_under_the_sanitizers(target, monkeypatch):
     ]
     python(
         *OPERATOR_TESTS,
-        ROOT / "tests/checkpoint/test_checkpoints.py::test_a_mutated_checkpoint_is_refused_or_runs_in_bounds",
+        ROOT
+        / "tests/checkpoint/test_checkpoints.py::test_a_mutated_checkpoint_is_refused_or_runs_in_bounds",
         "-s",
         COQUANT_KERNELS=target,
         LD_PRELOAD=" ".join(runtimes),

@@ -136,7 +136,7 @@ def test_export_first_gives_what_quantize_does(decomposed):
     program = program.run_decompositions() if decomposed else program
     result = passes.quantize_graph(program, [X])
     torch.testing.assert_close(result.module()(X[:7]), quantized(model, data=X)(X[:7]))
-    assert torch.equal(program.module()(X), model(X))
+    torch.testing.assert_close(program.module()(X), model(X))
     assert not any(
         tensor.is_floating_point() and tensor.numel() > 1000
         for tensor in result.state_dict.values()

@@ -1,0 +1,181 @@
+"""Quantizes and scores one model under many settings, remembering every result on disk."""
+
+import copy
+import json
+from argparse import Namespace
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torchao.quantization import quantize_
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import coquant
+from bench.common import RESULTS
+from bench.paper import FIGURES
+from bench.peers import TORCHAO, torchao_model
+from coquant.evaluation.likelihood import WIKITEXT, evaluate, read_windows
+from coquant.evaluation.tasks import run_tasks
+from coquant.pipeline.loop import Quantizer
+
+SMALL_MODEL = 2e8  # parameters; below this, statistics and float logits are kept between runs
+
+
+class Study:
+    def __init__(self, options: Namespace) -> None:
+        self.options, self.name = options, options.name or Path(options.model).name
+        self.folder = RESULTS / self.name
+        wikitext = all(
+            "wikitext" in source.lower() for source in (options.calibration, options.test)
+        )
+        self.is_papers = wikitext and self.name in FIGURES["main"]
+        samples, length, windows = (512, 2048, None) if self.is_papers else (32, 512, 8)
+        self.samples, self.length = options.samples or samples, options.seq_len or length
+        self.windows = options.windows or windows
+        self.tokenizer = AutoTokenizer.from_pretrained(options.model)
+        self._observed: dict[Any, Any] = {}
+        self._texts: dict[Any, list[torch.Tensor]] = {}
+
+    @cached_property
+    def original(self) -> Any:
+        model = AutoModelForCausalLM.from_pretrained(self.options.model, dtype=torch.float32)
+        return model.to(self.options.device)
+
+    @cached_property
+    def reference(self) -> Any:
+        if self.original.num_parameters() > SMALL_MODEL or (self.windows or 99) > 8:
+            return self.original
+        return _Remembering(self.original)
+
+    def protocol(self) -> str:
+        return (
+            f"Calibrated on {self.samples} × {self.length} tokens of {_label(self.options.calibration)}; "
+            f"judged on {self.windows or 'all'} windows of {_label(self.options.test)}, with weights, "
+            "activations and cache quantized and the head in float unless stated."
+        )
+
+    def text(
+        self, source: str, count: int | None, length: int, column: str | None = None
+    ) -> list[torch.Tensor]:
+        if (key := (source, count, length)) not in self._texts:
+            self._texts[key] = read_windows(source, self.tokenizer, count, length, column)
+        return self._texts[key]
+
+    def score(
+        self, recipe: str, tests: tuple[str, ...] = ("test",), **settings: Any
+    ) -> dict[str, Any]:
+        """Results by test. `settings` are `samples`, `own_text`, and fields of the recipe."""
+        settings = {"samples": self.samples, "seed": 0} | settings
+        run = {
+            "recipe": recipe,
+            "on": _label(self.options.calibration),
+            "length": self.length,
+            **settings,
+        }
+        keys = {test: json.dumps(run | self._describe(test), sort_keys=True) for test in tests}
+        if missing := [test for test in tests if keys[test] not in self._known()]:
+            model, bits = self.build(recipe, **settings)
+            for test in missing:
+                line = {"key": keys[test], "bits": bits, **self._measure(model, test)}
+                self.folder.mkdir(parents=True, exist_ok=True)
+                with (self.folder / "runs.jsonl").open("a") as file:
+                    print(json.dumps(line), file=file)
+        return {test: self._known()[keys[test]] for test in tests}
+
+    def build(
+        self, recipe: str, samples: int, own_text: bool = False, **fields: Any
+    ) -> tuple[Any, dict[str, Any]]:
+        if recipe == "float":
+            return self.original, {}
+        if recipe in TORCHAO:
+            model, bits = torchao_model(self.original, TORCHAO[recipe]())
+            return model, {"all": bits}
+        model = copy.deepcopy(self.original)
+        data = None if own_text else self.text(self.options.calibration, samples, self.length)
+        config = coquant.coquant_config(
+            coquant.calibrate(model, data, samples=samples, seq_len=self.length), recipe
+        )
+        config.recipe = replace(config.recipe, **{"head_bits": None} | fields)
+        with self._sharing_statistics((samples, own_text, config.recipe.weigh_sink), config.recipe):
+            quantize_(model, config)
+        size = coquant.footprint(model)
+        return model, {"codes": size.code_bits_per_weight, "all": size.block_bits_per_weight}
+
+    def _sharing_statistics(self, key: Any, recipe: Any) -> Any:
+        """Moments come from the float model, so most recipes can share them."""
+        observe = Quantizer._observe
+        if self.original.num_parameters() > SMALL_MODEL or recipe.head_bits is not None:
+            return patch.object(Quantizer, "_observe", observe)
+
+        def remembered(quantizer: Quantizer, depth: int, *args: Any) -> Any:
+            if (key, depth) not in self._observed:
+                self._observed[key, depth] = observe(quantizer, depth, *args)
+            observer = copy.copy(self._observed[key, depth])
+            observer.sites = dict(observer.sites)
+            return observer
+
+        return patch.object(Quantizer, "_observe", remembered)
+
+    def _test_text(self, test: str) -> tuple[str, int | None, int, str | None]:
+        options = self.options
+        return {
+            "test": (options.test, self.windows, self.length, None),
+            "validation": (options.calibration, self.windows, self.length, None),
+            "long": (
+                options.test,
+                self.windows and max(2, self.windows // 4),
+                4 * self.length,
+                None,
+            ),
+            "other": (options.other, self.windows, self.length, options.other_column),
+        }[test]
+
+    def _describe(self, test: str) -> dict[str, Any]:
+        if test == "tasks":
+            return {"test": [*map(_label, self.options.tasks), self.options.limit]}
+        source, *sizes = self._test_text(test)
+        return {"test": [test, _label(source), *sizes]}
+
+    def _measure(self, model: Any, test: str) -> dict[str, Any]:
+        if test == "tasks":
+            return {
+                "tasks": run_tasks(model, self.tokenizer, self.options.tasks, self.options.limit)
+            }
+        source, count, length, column = self._test_text(test)
+        windows = self.text(source, count, length, column)
+        if test == "validation":  # windows that calibration has not seen
+            seen = {tuple(w.tolist()) for w in self.text(source, self.samples, length)}
+            unseen = [w for w in self.text(source, None, length) if tuple(w.tolist()) not in seen]
+            windows = unseen[:: len(unseen) // len(windows)][: len(windows)]
+        return evaluate(model, windows, self.reference)
+
+    def _known(self) -> dict[str, Any]:
+        path = self.folder / "runs.jsonl"
+        lines = path.read_text().splitlines() if path.exists() else []
+        return {
+            row["key"]: row for row in (json.loads(line) for line in lines if line.endswith("}"))
+        }
+
+
+class _Remembering(torch.nn.Module):
+    """A model that computes each of its last few windows once."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model, self.outputs = model, {}
+
+    def forward(self, ids: torch.Tensor, **options: Any) -> Any:
+        if (key := tuple(ids.flatten().tolist())) not in self.outputs:
+            self.outputs = dict(list(self.outputs.items())[-7:]) | {key: self.model(ids, **options)}
+        return self.outputs[key]
+
+
+def _label(source: str) -> str:
+    return (
+        "WikiText-2" + source.removeprefix(WIKITEXT)
+        if source.startswith(WIKITEXT)
+        else Path(source).name
+    )
