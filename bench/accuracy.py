@@ -17,11 +17,11 @@ from bench.paper import FIGURES
 from bench.peers import TORCHAO
 from bench.study import Study
 from coquant.evaluation.likelihood import WIKITEXT, evaluate
+from coquant.evaluation.tasks import PAPER_TASKS
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed, install_codecs, install_weight, own_config
-from coquant.evaluation.tasks import PAPER_TASKS
-from coquant.models.watching import watch
 from coquant.models.structure import Batch
+from coquant.models.watching import watch
 
 Rows = dict[str, dict[str, Any]]
 _CLOSE = ("paper", "resq")  # close enough to need several seeds
@@ -76,7 +76,12 @@ def main_table(study: Study) -> Rows:
         "float",
     )
     return {
-        name: _row(study, name, study.options.seeds if name in _CLOSE else 1, tasks=True)
+        name: _row(
+            study,
+            name,
+            study.options.seeds if name in _CLOSE else 1,
+            tasks=name in (study.options.tasks_for or recipes),
+        )
         for name in recipes
     }
 
@@ -228,6 +233,7 @@ def main() -> None:
     add("--other", help="text of another kind, for `transfer`")
     add("--other-column")
     add("--tasks", nargs="*", help="as for `coquant eval`")
+    add("--tasks-for", nargs="+", metavar="METHOD", help="default: all methods")
     add("--device", default="cpu")
     add("--seeds", type=int, default=3)
     for name in ("--samples", "--seq-len", "--windows", "--limit"):

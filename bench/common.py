@@ -10,9 +10,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import coquant.kernels  # isort: skip
 import torch
-
-import coquant.kernels
+from transformers import AutoModelForCausalLM, LlamaConfig
 
 RESULTS = Path(__file__).parent / "results"
 LLAMA_1B = {
@@ -68,3 +68,23 @@ def publish(name: str, *paragraphs: str, folder: Path = RESULTS) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
     print(text)
+
+
+def random_llama(folder: Path, **shape: Any) -> Path:
+    """Random bf16 weights, unless the folder has some. They show speed and memory only."""
+    if not (folder / "config.json").exists():
+        torch.manual_seed(0)
+        with torch.device("meta"):
+            model = AutoModelForCausalLM.from_config(LlamaConfig(**shape), dtype=torch.bfloat16)
+        model.to_empty(device="cpu").tie_weights()
+        for parameter in model.parameters():
+            random = torch.randn(parameter.shape) * 0.02 if parameter.dim() > 1 else torch.ones(1)
+            parameter.data.copy_(random)
+        model.save_pretrained(folder)
+    return folder
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has had resident, mapped files included. Linux only."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])

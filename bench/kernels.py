@@ -27,7 +27,7 @@ LAYERS = 16
 
 
 def one_block(**changes: Any) -> tuple[Any, Any]:
-    """A float block and its quantized copy. The solve sees random tokens: only speed is measured."""
+    """A float block and its quantized copy, from random tokens: only speed is measured."""
     torch.manual_seed(0)
     config = LlamaConfig(**LLAMA_1B | {"num_hidden_layers": 1, "vocab_size": 1024} | changes)
     original = LlamaForCausalLM(config).eval()
@@ -138,7 +138,7 @@ def main() -> None:
         table(linears(blocks, device)),
         "One layer's attention in one decoding step, against the faster float cache:",
         table(attention(codec.to(device), device)),
-        f"Caching 8,192 tokens grows the process by {packed:.0f} MB, against {half:.0f} MB in fp16.",
+        f"8,192 cached tokens grow the process by {packed:.0f} MB, against {half:.0f} MB in fp16.",
     )
 
 

@@ -37,6 +37,7 @@ class Study:
         self.windows = options.windows or windows
         self.tokenizer = AutoTokenizer.from_pretrained(options.model)
         self._observed: dict[Any, Any] = {}
+        self._models: dict[str, Any] = {}
         self._texts: dict[Any, list[torch.Tensor]] = {}
 
     @cached_property
@@ -52,8 +53,9 @@ class Study:
 
     def protocol(self) -> str:
         return (
-            f"Calibrated on {self.samples} × {self.length} tokens of {_label(self.options.calibration)}; "
-            f"judged on {self.windows or 'all'} windows of {_label(self.options.test)}, with weights, "
+            f"Calibrated on {self.samples} × {self.length} tokens of "
+            f"{_label(self.options.calibration)}; judged on {self.windows or 'all'} windows of "
+            f"{_label(self.options.test)}, with weights, "
             "activations and cache quantized and the head in float unless stated."
         )
 
@@ -87,6 +89,21 @@ class Study:
 
     def build(
         self, recipe: str, samples: int, own_text: bool = False, **fields: Any
+    ) -> tuple[Any, dict[str, Any]]:
+        """The model and its bits per weight. A small model's plain recipes are built once."""
+        plain = (samples, own_text, fields.get("seed", 0)) == (
+            self.samples,
+            False,
+            0,
+        ) and fields.keys() <= {"seed"}
+        if not plain or self.original.num_parameters() > SMALL_MODEL:
+            return self._build(recipe, samples, own_text, fields)
+        if recipe not in self._models:
+            self._models[recipe] = self._build(recipe, samples, own_text, fields)
+        return self._models[recipe]
+
+    def _build(
+        self, recipe: str, samples: int, own_text: bool, fields: dict[str, Any]
     ) -> tuple[Any, dict[str, Any]]:
         if recipe == "float":
             return self.original, {}

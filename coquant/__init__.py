@@ -5,7 +5,7 @@ quantize_(model, coquant_config(coquant.calibrate(model, texts)))
 
 from coquant import _torchao  # noqa: F401  # isort: skip
 
-from coquant import passes
+import coquant.passes as passes
 from coquant.calibration.calibrate import Calibration, calibrate
 from coquant.checkpoint.loading import load
 from coquant.config import coquant_config

@@ -47,13 +47,13 @@ class CoQuantConfig(AOBaseConfig):
             )
         if self._waiting is None:
             self._waiting = self._solve()
-        name, structure = self._names[module], self.calibration.structure
-        if name in self._waiting:
-            model: Any = self.calibration.model
-            tied = (
-                model.get_input_embeddings() if name == structure.head and structure.tied else None
-            )
-            install_weight(module, self._waiting.pop(name), tied)
+        model: Any = self.calibration.model
+        structure = self.calibration.structure
+        for name, linear in module.named_modules(prefix=self._names[module]):
+            if name in self._waiting:
+                is_tied = name == structure.head and structure.tied
+                embedding = model.get_input_embeddings() if is_tied else None
+                install_weight(linear, self._waiting.pop(name), embedding)
         return module
 
     def _repeated(self) -> set[str]:

@@ -16,7 +16,7 @@ from coquant.calibration.files import looks_like_path, read_path
 from coquant.calibration.records import documents, is_chat
 from coquant.calibration.sampling import sample_windows
 from coquant.calibration.text import characters_needed, texts_of, windows_of
-from coquant.models.structure import Batch
+from coquant.models.structure import Batch, positions
 from coquant.models.watching import is_decoder
 
 SAMPLES, SEQ_LEN = 32, 512
@@ -60,14 +60,6 @@ def load_tokenizer(name: str) -> Any:
     if tokenizer is None or len(tokenizer) <= len(tokenizer.all_special_ids):
         raise ValueError(problem)  # without its files, transformers makes an empty one
     return tokenizer
-
-
-def positions(model: Any) -> int | None:
-    limit = getattr(model.config.get_text_config(decoder=True), "max_position_embeddings", None)
-    # RoBERTa's kind numbers its positions from after the padding token.
-    table = getattr(getattr(model.base_model, "embeddings", None), "position_embeddings", None)
-    skipped = getattr(table, "padding_idx", None)
-    return limit - skipped - 1 if limit and skipped is not None else limit
 
 
 def window_length(model: Any, seq_len: int | None) -> int:

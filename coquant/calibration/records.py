@@ -29,7 +29,7 @@ def documents(rows: Iterable[Any], column: str | None = None) -> Iterator[Docume
     tables = [row for row in first if isinstance(row, Mapping)]
     name = _choose_column(tables, column) if tables else None
     for row in chain(first, filled):
-        value = row.get(name) if isinstance(row, Mapping) else row
+        value: Any = row.get(name) if isinstance(row, Mapping) else row
         if is_chat(value):
             yield [_message(message) for message in value]
         elif isinstance(value, str):

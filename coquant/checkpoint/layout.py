@@ -30,7 +30,8 @@ class CheckpointError(ValueError):
 
 def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Tensors by name, with each site's once, and the manifest's `sites` and `caches`."""
-    tensors, sites = {}, {}
+    tensors: dict[str, Tensor | None] = {}
+    sites: dict[str, Any] = {}
     for name, weight in packed.weights.items():
         form = weight._format._asdict()
         site = weight._format.name

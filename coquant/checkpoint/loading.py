@@ -54,7 +54,7 @@ class _CheckpointConfig(PreTrainedConfig):
 class _Manifest(QuantizationConfigMixin):
     def __init__(self, **entries: Any) -> None:
         check_version(entries)
-        vars(self).update(entries)
+        self.__dict__.update(entries)
 
 
 @register_quantizer(METHOD)

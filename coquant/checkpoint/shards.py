@@ -1,6 +1,7 @@
 """Reads tensors from safetensors files, and says what is wrong with them."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -12,7 +13,7 @@ from coquant.tensor.memory import Arena
 
 class Shards:
     def __init__(self, files: list[str]) -> None:
-        self.files = {}
+        self.files: dict[str, Any] = {}
         for file in files:
             if not Path(file).is_file():
                 raise CheckpointError(f"The checkpoint's shard {file} is missing.")

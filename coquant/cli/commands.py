@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from coquant.calibration.batches import SAMPLES, load_tokenizer, positions, window_length
+from coquant.calibration.batches import SAMPLES, load_tokenizer, window_length
 from coquant.calibration.calibrate import prepare
 from coquant.calibration.files import read_source
 from coquant.calibration.text import characters_needed
@@ -20,6 +20,7 @@ from coquant.evaluation import likelihood
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
 from coquant.models.footprint import footprint
+from coquant.models.structure import positions
 from coquant.pipeline.loop import Quantizer
 from coquant.pipeline.streaming import Workspace
 from coquant.pipeline.team import launched_team
@@ -72,7 +73,7 @@ def quantize(options: Namespace) -> Result:
     }
     return (
         result,
-        f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight, in {seconds:.0f} s.",
+        f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight.",
     )
 
 

@@ -11,7 +11,7 @@ from torch.fx import Graph
 from torch.utils._pytree import tree_leaves
 from transformers import PreTrainedModel
 
-from coquant import passes
+import coquant.passes as passes
 from coquant.checkpoint.saving import mark_quantized
 from coquant.deploy.plain import PlainLayer, plain_copy
 from coquant.kernels import backend
@@ -33,11 +33,12 @@ def compile(model: nn.Module, **options: Any) -> nn.Module:
     if next(iter(packed.weights.values())).is_cpu:
         backend()  # so that the graphs call the C++ kernels directly
     run = torch.compile(_run, **_with_our_passes(options))
-    twin = copy_tree(model)
+    twin, record = copy_tree(model), vars(model).get("coquant_record")
+    float_cache = record is not None and record["recipe"].get("kv_cache") is False
     for index, block in enumerate(_blocks(twin)):
-        vars(block)["forward"] = _CompiledBlock(block, run, leads=index == 0)
-    if hasattr(model, "coquant_record"):
-        mark_quantized(twin, vars(model)["coquant_record"])
+        vars(block)["forward"] = _CompiledBlock(block, run, index == 0, float_cache)
+    if record is not None:
+        mark_quantized(twin, record)
     return twin
 
 
@@ -63,9 +64,12 @@ class _CompiledBlock:
     """A block's forward pass. What differs between blocks, or needs Python, is dealt with here, so
     that the graph sees only tensors."""
 
-    def __init__(self, block: nn.Module, run: Any, leads: bool) -> None:
+    def __init__(self, block: nn.Module, run: Any, leads: bool, float_cache: bool) -> None:
         self.plain, self.run, self.leads = plain_copy(block), run, leads
-        owners: list[Any] = [module for module in block.modules() if hasattr(module, "kv_codec")]
+        marker = "is_causal" if float_cache else "kv_codec"
+        owners: list[Any] = [
+            m for m in block.modules() if hasattr(m, marker) and hasattr(m, "layer_idx")
+        ]
         self.attention = owners[0] if len(owners) == 1 else None
         _free_high_widths(self.plain)
 
@@ -80,10 +84,12 @@ class _CompiledBlock:
         with torch.no_grad():
             return self.run(self.plain, args, kwargs)
 
-    def _slot(self, cache: Any, hidden: Tensor) -> "_Slot":
+    def _slot(self, cache: Any, hidden: Tensor) -> Any:
         """Makes room for the new tokens in this block's layer of the cache."""
         assert self.attention is not None
-        index, codec = self.attention.layer_idx, self.attention.kv_codec
+        index, codec = self.attention.layer_idx, getattr(self.attention, "kv_codec", None)
+        if codec is None:
+            return _LayerSlot(cache.layers[index]) if index < len(cache.layers) else cache
         layer, (batch, tokens, _) = packed_layer(cache, index), hidden.shape
         if type(layer) is GrowingLayer and layer.is_initialized:
             layer.extend(tokens)
@@ -94,7 +100,7 @@ class _CompiledBlock:
             return _Slot(*cache.update(*blank, index))
         if not layer.is_initialized:
             layer.lazy_initialization(*blank)
-        return _StaticSlot(layer)
+        return _LayerSlot(layer)
 
 
 class _Slot:
@@ -111,8 +117,8 @@ class _Slot:
         return self.keys.index_copy_(2, rows, keys), self.values.index_copy_(2, rows, values)
 
 
-class _StaticSlot(_Slot):
-    """A layer of a static cache, which a graph can update by itself."""
+class _LayerSlot(_Slot):
+    """A static or a float layer, which a graph can update by itself."""
 
     def __init__(self, layer: Any) -> None:
         self.layer = layer

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram, default_decompositions
 from transformers import PreTrainedModel
-from transformers.cache_utils import Cache, DynamicLayer
+from transformers.cache_utils import Cache, StaticLayer
 
-from coquant import passes
-from coquant.calibration.batches import positions
+import coquant.passes as passes
 from coquant.deploy.plain import plain_copy
 from coquant.models.offload import execution_device
-from coquant.models.structure import Batch
+from coquant.models.structure import Batch, positions
 from coquant.models.watching import run
 from coquant.passes.export_first import export_again
 from coquant.passes.lower import REFERENCES
+
+CACHE_LENGTH = 2048  # unless the caller chooses
 
 
 class _FullPass(nn.Module):
@@ -28,14 +29,16 @@ class _FullPass(nn.Module):
 
 
 class _Step(_FullPass):
-    def forward(self, input_ids: Tensor, *past: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
-        """`past` is each layer's keys, then its values; the result is the logits, then the same."""
-        cache = Cache(layer_class_to_replicate=DynamicLayer)
-        for keys, values in zip(past[::2], past[1::2], strict=True):
-            cache.layers.append(layer := DynamicLayer())
-            layer.keys, layer.values, layer.is_initialized = keys, values, True
-        logits = self.model(input_ids=input_ids, cache=cache, use_cache=True).logits
-        return logits, *(rows for layer in cache.layers for rows in (layer.keys, layer.values))
+    def forward(self, input_ids: Tensor, position: Tensor, *buffers: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        """`buffers` is each layer's keys, then its values. A sliding layer keeps every token too,
+        and its mask hides the old ones."""
+        layers = []
+        for keys, values in zip(buffers[::2], buffers[1::2], strict=True):
+            layers.append(layer := StaticLayer(buffers[0].shape[2]))
+            layer.keys, layer.values, layer.device = keys.clone(), values.clone(), keys.device
+            layer.cumulative_length, layer.is_initialized = position[0].clone(), True
+        logits = self.model(input_ids=input_ids, cache=Cache(layers), use_cache=True).logits
+        return logits, *(rows for layer in layers for rows in (layer.keys, layer.values))
 
 
 def export(
@@ -49,15 +52,18 @@ def export(
     """A program from `input_ids` to logits, for any length up to `max_length` and, unless
     `batch_size` fixes it, any batch. It holds plain packed tensors, so it saves without pickle.
 
-    With `cache`, it is one decoding step: `(input_ids, *past) -> (logits, *present)`, with two
-    tensors `[batch, heads, tokens, row bytes]` a layer; start from zero tokens. With `lowered`, it
-    holds only core ATen operators, and runs without coquant.
+    With `cache`, it is a step: `(input_ids, position, *buffers) -> (logits, *buffers)`. `position`
+    is `[1]`, the number of tokens so far. Each layer has two buffers `[batch, heads, max_length,
+    row bytes]`, which start as zeros. With `lowered`, the program holds only core ATen operators,
+    and runs without coquant.
     """
     if not isinstance(model, PreTrainedModel):
         raise TypeError(
             "coquant.export takes a transformers model; use torch.export.export for others."
         )
     limit = max_length or positions(model)
+    if cache and not max_length:
+        limit = min(limit or CACHE_LENGTH, CACHE_LENGTH)
     for name, value, least in (("max_length", limit, 4), ("batch_size", batch_size, 1)):
         if value is not None and value < least:
             raise ValueError(f"{name} must be at least {least}, not {value}.")
@@ -67,8 +73,9 @@ def export(
     with torch.no_grad():
         args, shapes = (ids,), ({0: batch, 1: length},)  # type: tuple[Any, ...], tuple[Any, ...]
         if cache:
-            past = _example_past(wrapper, ids)
-            args, shapes = (ids, *past), (*shapes, tuple({0: batch, 2: length} for _ in past))
+            buffers = _empty_buffers(wrapper.model, ids, limit)
+            args = (ids, ids.new_zeros(1), *buffers)
+            shapes = (*shapes, None, tuple({0: batch} for _ in buffers))
         program = torch.export.export(wrapper, args, dynamic_shapes=shapes)
         module: Any = program.module(check_guards=False)
         passes.optimize(module)
@@ -81,10 +88,12 @@ def export(
         )
 
 
-def _example_past(step: Any, ids: Tensor) -> tuple[Tensor, ...]:
-    kinds = getattr(step.model.config.get_text_config(decoder=True), "layer_types", None) or ()
-    if not step.model.can_generate() or set(kinds) - {"full_attention", "sliding_attention"}:
+def _empty_buffers(model: Any, ids: Tensor, length: Any) -> list[Tensor]:
+    kinds = getattr(model.config.get_text_config(decoder=True), "layer_types", None) or ()
+    if not model.can_generate() or set(kinds) - {"full_attention", "sliding_attention"}:
         raise ValueError(
             "This model's state is not only keys and values; export it without the cache."
         )
-    return step(ids[:, :2])[1:]
+    layers = run(model, Batch.of_tokens(ids), use_cache=True).cache.layers
+    rows = [tensor for layer in layers for tensor in (layer.keys, layer.values)]
+    return [tensor.new_zeros(*tensor.shape[:2], length, tensor.shape[3]) for tensor in rows]

@@ -40,7 +40,8 @@ class PlainLayer(nn.Module):
 def plain_copy(module: nn.Module) -> nn.Module:
     """The same tensors in a new tree of modules, whose quantized layers are plain. Site ids become
     numbers in order, and so are the same for every block of a stack."""
-    twin, sites = copy_tree(module), {}  # type: ignore[var-annotated]
+    twin = copy_tree(module)
+    sites: dict[str, str] = {}
     for name, layer in list(twin.named_modules(remove_duplicate=False)):
         weight = getattr(layer, "weight", None)
         if isinstance(weight, SubspaceQuantizedTensor):
@@ -58,12 +59,10 @@ def plain_copy(module: nn.Module) -> nn.Module:
 class _Scaled(nn.Module):
     """Gemma's embedding, which scales what it looks up."""
 
-    def __init__(self, lookup: nn.Module, scale: Any) -> None:
+    def __init__(self, lookup: Any, scale: float | Tensor) -> None:
         super().__init__()
-        self.lookup, self.scale = (
-            lookup,
-            float(scale.to(lookup.dtype) if isinstance(scale, Tensor) else scale),
-        )  # type: ignore[arg-type]
+        self.lookup = lookup
+        self.scale = float(scale.to(lookup.dtype)) if isinstance(scale, Tensor) else scale
 
     def forward(self, ids: Tensor) -> Tensor:
         return self.lookup(ids) * self.scale

@@ -31,7 +31,11 @@ def packed_dtype(bits: int) -> torch.dtype:
 
 
 def pack(levels: Tensor, bits: int) -> Tensor:
-    """int8 levels `[outputs, inputs]` -> packed."""
+    """int8 levels `[outputs, inputs]` -> packed. Slices keep the temporaries small."""
+    return torch.cat([_pack_tiles(rows, bits) for rows in levels.split(256 * TILE)])
+
+
+def _pack_tiles(levels: Tensor, bits: int) -> Tensor:
     steps, _ = _STEPS_AND_ROWS[bits]
     outputs, inputs = levels.shape
     if bits == 4:

@@ -15,6 +15,9 @@ SPARE_SHARE = 64  # a growing layer keeps room for 1/64 more tokens
 class GrowingLayer(DynamicLayer):
     """A dynamic layer that appends in place, where the stock one copies its history each step."""
 
+    keys: Tensor
+    values: Tensor
+
     def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
         if torch.compiler.is_compiling():
             return super().update(keys, values)
@@ -30,8 +33,8 @@ class GrowingLayer(DynamicLayer):
 
     def extend(self, tokens: int) -> None:
         """Lengthen the history by rows that the caller must fill."""
-        self.keys: Tensor = _extended(self.keys, tokens).detach()
-        self.values: Tensor = _extended(self.values, tokens).detach()
+        self.keys = _extended(self.keys, tokens).detach()
+        self.values = _extended(self.values, tokens).detach()
 
 
 def _extended(rows: Tensor, tokens: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from types import MethodType
 
 import torch
 from torch import Tensor, nn
@@ -39,6 +40,8 @@ def copy_tree(
         for key, value in vars(twin).items():
             if isinstance(value, dict | set):  # children, tensors and hooks
                 vars(twin)[key] = value.copy()
+            elif isinstance(value, MethodType) and value.__self__ is child:
+                vars(twin)[key] = MethodType(value.__func__, twin)
         twin._modules = {name: twins.get(id(old)) for name, old in child._modules.items()}
         if convert is not None:
             for name, _ in child.named_parameters(recurse=False, remove_duplicate=False):

@@ -22,7 +22,7 @@ def is_fused_experts(module: Any) -> bool:
 
 class Experts(nn.Module):
     def __init__(self, fused: Any, *, empty: bool = False) -> None:
-        """The linears view `fused`'s weights or, if `empty`, wait on the meta device for new ones."""
+        """The linears view `fused`'s weights or, if `empty`, are on the meta device."""
         super().__init__()
         self.act_fn = fused.act_fn
         self.gate_up_proj, self.down_proj = (

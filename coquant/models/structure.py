@@ -72,3 +72,12 @@ class Structure:
     @property
     def sites(self) -> list[Site]:
         return [site for block in self.blocks for site in block.sites]
+
+
+def positions(model: Any) -> int | None:
+    """The longest sequence that a transformers model takes."""
+    limit = getattr(model.config.get_text_config(decoder=True), "max_position_embeddings", None)
+    # RoBERTa's kind numbers its positions from after the padding token.
+    table = getattr(getattr(model.base_model, "embeddings", None), "position_embeddings", None)
+    skipped = getattr(table, "padding_idx", None)
+    return limit - skipped - 1 if limit and skipped is not None else limit

@@ -24,7 +24,8 @@ def solve_codec(
         rows = output_weight.unflatten(1, (heads, -1, width)).transpose(0, 1).flatten(1, 2)
         value_readers = rows.mT @ rows
     readers = {"key": queries.about(torch.zeros_like(queries.mean)), "value": value_readers}
-    generator, tensors, highs = seeded(recipe, name), {}, []
+    generator, highs = seeded(recipe, name), []
+    tensors: dict[str, Tensor] = {}
     for kind, vectors in (("key", keys), ("value", values)):
         mean = vectors.mean if recipe.centre else torch.zeros_like(vectors.mean)
         highs.append(even_high(mean.shape[1], recipe.high_fraction))

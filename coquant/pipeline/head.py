@@ -2,22 +2,16 @@
 
 from dataclasses import replace
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from coquant.models.install import Packed
 from coquant.pipeline.observer import SiteStatistics
-from coquant.pipeline.sites import SiteProblem, SiteSolver
+from coquant.pipeline.sites import SiteProblem, SiteSolver, float_linear
 from coquant.recipes import RECIPES, Recipe
 
 KL_ALLOWANCE = 0.01
 HIGH_FRACTION = 1 / 16
-
-
-def head_logits(hidden: Tensor, weight: Tensor) -> Tensor:
-    """In float32, without a float32 copy of the head."""
-    return torch.cat([hidden @ rows.to(hidden).T for rows in weight.split(4096)], -1)
 
 
 def solve_head(
@@ -42,7 +36,7 @@ def solve_head(
 def _divergence(sample: Tensor, weight: Tensor, quantized: Tensor) -> float:
     total = 0.0
     for hidden in sample.split(64):
-        expected = head_logits(hidden, weight).log_softmax(-1)
+        expected = float_linear(hidden, weight).log_softmax(-1)
         got = F.linear(hidden, quantized).log_softmax(-1)
         total += float(F.kl_div(got, expected, reduction="sum", log_target=True))
     return total / len(sample)

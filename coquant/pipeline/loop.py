@@ -112,7 +112,7 @@ class Quantizer:
     def _block(self, depth: int, highs: dict[str, int], store: HiddenStates) -> Packed:
         block, recipe = self.structure.blocks[depth], self.recipe
         original = self.model.get_submodule(block.name)
-        copy = float_copy(original, self.replay.device)
+        copy: Any = float_copy(original, self.replay.device)
         observer, packed, dtype = self._observe(depth, copy, store), Packed(), _dtype(original)
         for site in self.team.share(block.sites):
             problem = _problem(block, site, copy, observer.sites.pop(site.name), highs[site.name])

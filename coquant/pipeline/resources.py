@@ -30,8 +30,10 @@ def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
     hidden = 2 * 4 * tokens * structure.sites[0].width  # a block's inputs and outputs
     if not streaming:
         return Needs(memory, max(0, hidden - MEMORY_LIMIT))
-    rest = sum(parameter.numel() for parameter in quantizer.model.parameters()) - weights
-    return Needs(memory, int(weights * bits / 8) + rest * quantizer.model.dtype.itemsize + hidden)  # type: ignore[union-attr,operator]
+    sizes = [parameter.nbytes for parameter in quantizer.model.parameters()]
+    count = sum(parameter.numel() for parameter in quantizer.model.parameters())
+    rest = sum(sizes) * (1 - weights / count)  # at most: the head shrinks too
+    return Needs(memory, int(weights * bits / 8 + rest) + hidden)
 
 
 def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 import torch.nn.functional as F
@@ -89,13 +90,15 @@ class SiteSolver:
             absorbed, chunk = transform.absorb(rows), slice(done, done := done + len(rows))
             weight_energy += absorbed.square().sum(0)
             levels[chunk], scales[:2, chunk] = self.rounder(absorbed, bits, recipe.high_bits)
-            scales[2, chunk] = (rows.double() @ transform.channels[0].double()).float()
+            scales[2, chunk] = rows @ transform.channels[0]
         if not scales.isfinite().all():
             raise ValueError(f"The weights of {self.name} are too large, or not finite.")
         sizes, packed = [len(weight) for weight in weights.values()], Packed()
-        for name, *own in zip(weights, levels.split(sizes), scales.split(sizes, 1), strict=True):
+        for name, own_levels, own_scales in zip(
+            weights, levels.split(sizes), scales.split(sizes, 1), strict=True
+        ):
             packed.weights[name] = SubspaceQuantizedTensor._from_levels(
-                *own, transform, form, dtype
+                own_levels, own_scales, transform, form, dtype
             )
         packed.errors[self.name] = self._errors(packed, form, weight_energy)
         return packed
@@ -151,35 +154,31 @@ class SiteSolver:
     def _errors(self, packed: Packed, form: SiteFormat, weight_energy: Tensor) -> dict[str, float]:
         """For the report. Errors are squared, and relative to the output's."""
         low, sample = self.transform.width - form.high, self.problem.statistics.sample
-        x, w = self.energy, weight_energy
-        errors = {
-            "activation_share": float(x[low:].sum() / x.sum().clamp(min=1e-30)),
-            "weight_share": float(w[low:].sum() / w.sum().clamp(min=1e-30)),
-        }
-        noise = expected_error(
-            float(x[:low].sum()), float(w[:low].sum()), low, form.low_bits, form.weight_bits
+        (x_low, x_high), (w_low, w_high) = (
+            (float(energy[:low].sum()), float(energy[low:].sum()))
+            for energy in (self.energy, weight_energy)
         )
-        if form.high:
-            noise += expected_error(
-                float(x[low:].sum()),
-                float(w[low:].sum()),
-                form.high,
-                form.high_bits,
-                self.recipe.high_bits,
-            )
+        errors = {
+            "activation_share": x_high / (x_low + x_high or 1),
+            "weight_share": w_high / (w_low + w_high or 1),
+        }
+        noise = expected_error(x_low, w_low, low, form.low_bits, form.weight_bits)
+        noise += expected_error(
+            x_high, w_high, form.high or 1, form.high_bits, self.recipe.high_bits
+        )
         signal = error = 0.0
-        for name, weight in self.problem.weights.items():
-            outputs = F.linear(sample, packed.weights[name])
-            done = 0
-            for rows in self._chunks(weight):
-                exact = sample @ rows.T
-                signal += float(exact.square().sum())
-                error += float(
-                    (outputs[:, done : (done := done + len(rows))] - exact).square().sum()
-                )
+        for (name, weight), x in product(self.problem.weights.items(), sample.split(64)):
+            exact = float_linear(x, weight)
+            signal += float(exact.square().sum())
+            error += float((F.linear(x, packed.weights[name]) - exact).square().sum())
         if signal > 0:
             errors |= {"predicted": noise * len(sample) / signal, "measured": error / signal}
         return {key: float(f"{value:.4g}") for key, value in errors.items()}
+
+
+def float_linear(x: Tensor, weight: Tensor) -> Tensor:
+    """In float32, without a float32 copy of a large weight."""
+    return torch.cat([x @ rows.to(x).T for rows in weight.split(4096)], -1)
 
 
 def _normalises(norm: nn.Module, width: int) -> bool:

@@ -41,6 +41,7 @@ class Workspace:
         self.output, self.team = output.expanduser().resolve(), team
         self.folder = staging_folder(self.output, "partial")
         self.shards = self.folder / "checkpoint"
+        self.may_write = self.resuming = False
 
     @contextmanager
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
@@ -71,7 +72,10 @@ class Workspace:
             raise NotADirectoryError(f"{self.output} is a file; -o needs a folder.")
         unfinished = (self.folder / "run.json").exists()
         occupied = self.output.exists() and any(p != self.folder for p in self.output.iterdir())
-        if occupied and not overwrite and not (resume and (self.folder / "finished.json").exists()):
+        maybe_ours = resume and (self._read("finished") or self._published_run())
+        self.may_write = overwrite or not occupied or bool(resume and self._read("finished"))
+        self.resuming = resume
+        if not self.may_write and not maybe_ours:
             raise FileExistsError(
                 f"{self.output} is not empty; choose another, or pass --overwrite."
             )
@@ -83,6 +87,15 @@ class Workspace:
 
     def quantize(self, calibration: Calibration, quantizer: Quantizer, tokenizer: Any) -> None:
         identity = _identity(calibration, quantizer)
+        digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
+        if self.resuming and self._published_run() == digest:  # killed while tidying up
+            self.team.gather(None)
+            shutil.rmtree(self.folder, ignore_errors=True)
+            return
+        if not self.may_write:
+            raise FileExistsError(
+                f"{self.output} holds a different run; pass --overwrite to replace it."
+            )
         store = HiddenStates(self.folder, durable=True)
         run = self._read("run")
         if run is None:
@@ -102,7 +115,7 @@ class Workspace:
             self._save_stage(stage, quantizer.stages, packed)
             self.team.gather(None)  # the stage is safe, so its inputs may go
         if self.team.leads:
-            self._finish(quantizer, tokenizer)
+            self._finish(quantizer, tokenizer, digest)
         self.team.gather(None)
 
     def _save_stage(self, stage: int, stages: int, packed: Packed) -> None:
@@ -121,7 +134,7 @@ class Workspace:
         commit(self.folder / "shard", self.shards / name)
         return dict.fromkeys(tensors, name)
 
-    def _finish(self, quantizer: Quantizer, tokenizer: Any) -> None:
+    def _finish(self, quantizer: Quantizer, tokenizer: Any, digest: str) -> None:
         if self._read("finished") is None:
             merged: dict[str, Any] = {"sites": {}, "caches": {}, "files": {}}
             for stage in range(quantizer.stages):
@@ -133,14 +146,21 @@ class Workspace:
                 self.shards,
                 merged.pop("files") | self._write_shard(rest, quantizer.stages, quantizer.stages),
             )
-            write_configs(quantizer.model, merged, quantizer.record(), self.shards)
+            write_configs(
+                quantizer.model, merged | {"run": digest}, quantizer.record(), self.shards
+            )
             tokenizer.save_pretrained(self.shards)
-            self._write("finished", _digest((self.shards / "config.json").read_bytes()))
-        # A kill may have come after the swap, which leaves the old content here instead.
-        config = self.shards / "config.json"
-        if config.exists() and _digest(config.read_bytes()) == self._read("finished"):
-            publish(self.shards, self.output)
+            self._write("finished", True)
+        publish(self.shards, self.output)
         shutil.rmtree(self.folder)
+
+    def _published_run(self) -> str | None:
+        try:
+            return json.loads((self.output / "config.json").read_bytes())["quantization_config"][
+                "run"
+            ]
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
 
     def _read(self, name: str) -> Any:
         path = self.folder / f"{name}.json"
@@ -152,17 +172,13 @@ class Workspace:
             commit(self.folder / "entry", self.folder / f"{name}.json")
 
 
-def _digest(data: Any) -> str:
-    return hashlib.sha256(data).hexdigest()
-
-
 def _identity(calibration: Calibration, quantizer: Quantizer) -> dict[str, Any]:
     """Everything that the bytes of the result depend on, but for the machine."""
     model: Any = calibration.model
     weights, tokens = hashlib.sha256(model.config.to_json_string().encode()), hashlib.sha256()
     for module in model.modules():
         for name, _ in module.named_parameters(recurse=False):
-            weights.update(stored(module, name).cpu().flatten().view(torch.uint8).numpy())
+            weights.update(stored(module, name).cpu().flatten().view(torch.uint8).numpy().data)
     for batch in calibration.batches:
         tokens.update(str(batch.kwargs["input_ids"].tolist()).encode())
     return {

@@ -15,10 +15,9 @@ from coquant.models.copies import copy_tree, float_copy
 from coquant.models.offload import stored
 from coquant.models.structure import Batch, Site
 from coquant.models.watching import first_argument
-from coquant.pipeline.head import head_logits
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.replay import Replay
-from coquant.pipeline.sites import even_site_high, seeded
+from coquant.pipeline.sites import even_site_high, float_linear, seeded
 from coquant.recipes import Recipe
 from coquant.solver.budget import sensitivity, share_budget
 
@@ -55,7 +54,8 @@ def _survey_batch(batches: list[Batch]) -> Batch | None:
 def _sensitivities(
     replay: Replay, batch: Batch, recipe: Recipe, store: HiddenStates
 ) -> dict[str, float]:
-    blocks, measured = replay.structure.blocks, {}
+    blocks = replay.structure.blocks
+    measured: dict[str, float] = {}
 
     def copy(depth: int) -> nn.Module:
         return float_copy(replay.model.get_submodule(blocks[depth].name), replay.device)
@@ -76,16 +76,16 @@ def _sensitivities(
 
 
 def _loss_gradient(replay: Replay, batch: Batch, hidden: Any, recipe: Recipe) -> Tensor:
-    """With labels drawn from the model itself, whose gradient's square estimates the KL's growth."""
-    assert replay.structure.head is not None
+    """With labels drawn from the model itself, the gradient's square estimates the KL."""
     if any(p.is_inference() and not p.is_meta for p in replay.model.parameters()):
         replay = Replay(copy_tree(replay.model, _differentiable), replay.structure, replay.device)
+    assert replay.structure.head is not None
     weight = stored(replay.model.get_submodule(replay.structure.head), "weight")
     generator, slopes = seeded(recipe, "labels"), []
     with torch.enable_grad():
         final = replay.head_input(batch, hidden.requires_grad_())
     for rows in final.detach().flatten(0, -2).split(128):
-        p = head_logits(rows, weight).softmax(-1).nan_to_num_(1.0)
+        p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
         labels = torch.multinomial(p.cpu(), 1, generator=generator)[:, 0]
         p[torch.arange(len(p)), labels] -= 1
         pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)

@@ -20,7 +20,7 @@ import os, sys
 from coquant.cli import main
 from coquant.pipeline.streaming import Workspace
 save = Workspace._save_stage
-Workspace._save_stage = lambda self, stage, *rest: os._exit(9) if stage == {} else save(self, stage, *rest)
+Workspace._save_stage = lambda *args: os._exit(9) if args[1] == {} else save(*args)
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -145,6 +145,8 @@ def test_resume_after_a_kill_ends_in_the_same_bytes(
         streaming.Workspace, "_save_stage", lambda s, *a: (saved.append(a[0]), save(s, *a))
     )
     assert main(command(output, "--resume")) == 0
+    assert main(command(output, "--resume")) == 0  # as after a kill at the very end
+    refuses(capsys, command(output, "--resume", "--samples", "19"), "a different run")
     assert saved == [2, 3] and contents(output) == contents(checkpoint)
 
 

@@ -67,6 +67,15 @@ def test_every_kind_of_search_on_the_compiled_model(family):
         )
 
 
+def test_a_float_cache_does_not_compile_each_block():
+    model, counter = (
+        quantized(tiny(num_hidden_layers=6), kv_cache=False),
+        CompileCounterWithBackend("eager"),
+    )
+    got = coquant.compile(model, backend=counter).generate(tokens(1, 5), **GREEDY)
+    assert torch.equal(got, model.generate(tokens(1, 5), **GREEDY)) and counter.frame_count <= 4
+
+
 def test_inductor_runs_our_passes(llama):
     model, ids = quantized(llama, **EIGHT_BITS), tokens(1, 9)
     fast = coquant.compile(model, fullgraph=True)

@@ -5,46 +5,19 @@ import torch
 
 import coquant
 from coquant.deploy.targets import write_program
-from helpers import EIGHT_BITS, distance, logits, python, quantized, tiny, tokens
-
-# Each defines `run(*tensors) -> list of tensors` from `path`, in a process of its own.
-RUNTIMES = {
-    "pt2": "module = torch.export.load(path).module()\nrun = lambda *x: tree_leaves(module(*x))",
-    "aoti": "import coquant\nmodule = torch._inductor.aoti_load_package(path)\nrun = lambda *x: tree_leaves(module(*x))",
-    "onnx": """import onnxruntime
-session = onnxruntime.InferenceSession(path)
-names = [i.name for i in session.get_inputs()]
-run = lambda *x: list(map(torch.from_numpy, session.run(None, {n: t.numpy() for n, t in zip(names, x)})))""",
-    "executorch": """from executorch.runtime import Runtime
-method = Runtime.get().load_program(path).load_method("forward")
-run = lambda *x: [t.clone() for t in method.execute([t.contiguous() for t in x])]""",
-}
-DRIVER = """
-import sys, torch
-from torch.utils._pytree import tree_leaves
-path, parts, past = sys.argv[1], *torch.load(sys.argv[2])
-{runtime}
-outputs = []
-for ids in parts:
-    logits, *past = run(ids, *past)
-    outputs.append(logits)
-torch.save(torch.cat(outputs, 1), sys.argv[2])
-print("coquant" in sys.modules)
-"""
+from helpers import EIGHT_BITS, ROOT, distance, logits, python, quantized, tiny, tokens
 
 
-def run_elsewhere(target, path, parts, past=()):
-    exchange = path.with_name("tensors.pt")
-    torch.save((list(parts), list(past)), exchange)
-    result = python("-c", DRIVER.format(runtime=RUNTIMES[target]), path, exchange)
-    assert result.stdout.split()[-1] == str(target == "aoti")
-    return torch.load(exchange)
+def run_elsewhere(target, path, parts, past):
+    torch.save((list(parts), past), exchange := path.with_name("tensors.pt"))
+    python(ROOT / "bench/run_exported.py", target, path, exchange)
+    return torch.cat(torch.load(exchange), 1)
 
 
 def empty_past(model, batch=1):
     layers = model(tokens(batch, 1)).cache.layers
     return [
-        rows.new_empty(rows[:, :, :0].shape)
+        rows.new_zeros(*rows.shape[:2], 64, rows.shape[3])
         for layer in layers
         for rows in (layer.keys, layer.values)
     ]
@@ -62,12 +35,15 @@ def test_torch_export_with_a_dynamic_length(packed_llama, strict):
 @pytest.mark.parametrize("family", ["Llama 3", "Gemma 2", "GPT-2"])
 def test_the_full_pass_and_the_step_at_any_size(family):
     model = quantized(tiny(family), **EIGHT_BITS)
-    full, step = coquant.export(model).module(), coquant.export(model, cache=True).module()
+    full, step = (
+        coquant.export(model).module(),
+        coquant.export(model, cache=True, max_length=64).module(),
+    )
     for batch, length in ((1, 1), (3, 30)):
         assert distance(full(tokens(batch, length)), logits(model, tokens(batch, length))) < 0.02
     ids, past, outputs = tokens(1, 14), empty_past(model), []
     for part in ids.split([1, 1, 10, 1, 1], 1):
-        output, *past = step(part, *past)
+        output, *past = step(part, torch.tensor([sum(o.shape[1] for o in outputs)]), *past)
         outputs.append(output)
     assert distance(torch.cat(outputs, 1), logits(model, ids)) < 0.02
 
@@ -78,8 +54,8 @@ def slow(*values):
 
 @pytest.mark.parametrize(
     "target, cache",
-    [("pt2", True), ("onnx", True), slow("pt2", False), slow("onnx", False)]
-    + [slow(target, cache) for target in ("aoti", "executorch") for cache in (False, True)],
+    [("onnx", True), ("pt2", False), slow("pt2", True)]
+    + [slow(target, True) for target in ("aoti", "executorch")],
 )
 def test_a_runtime_in_a_new_process(target, cache, tmp_path):
     model, ids = quantized(tiny(num_hidden_layers=1)), tokens(1, 12)

@@ -93,7 +93,8 @@ def slow_compiler(tmp_path):
     """Writes half of its output, waits for a file named `go`, then finishes."""
     script = tmp_path / "compiler"
     script.write_text(
-        f'#!/bin/sh\nfor last; do :; done\necho run >> "{tmp_path}/runs"\nprintf half > "$last"\n'
+        "#!/bin/sh\nfor last; do :; done\n"
+        f'echo run >> "{tmp_path}/runs"\nprintf half > "$last"\n'
         f'while [ ! -e "{tmp_path}/go" ]; do sleep 0.1; done\nprintf whole > "$last"\n'
     )
     script.chmod(0o755)
@@ -103,7 +104,8 @@ def slow_compiler(tmp_path):
 def test_a_killed_build_and_a_race_leave_one_whole_library(tmp_path, slow_compiler):
     def start():
         script = (
-            f"import runpy; print(runpy.run_path({build.__file__!r})['build']('avx2').read_text())"
+            f"import runpy; build = runpy.run_path({build.__file__!r})['build']\n"
+        script += "print(build('avx2').read_text())"
         )
         environment = os.environ | {
             "CXX": str(slow_compiler),

@@ -82,7 +82,7 @@ def test_compile(family):
 
 def test_the_docs_list_exactly_the_tested_families():
     table = (ROOT / "docs/models.md").read_text().split("## Language models")[1].split("\n## ")[0]
-    cells = re.findall(r"^\| ([^|]+) \|", table, re.MULTILINE)[2:]
+    cells = re.findall(r"^\| ([^|]+) \|", table, re.MULTILINE)[1:]
     assert {name for cell in cells for name in cell.split(", ")} == set(FAMILIES)
 
 

@@ -5,6 +5,7 @@ import weakref
 import pytest
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 from torchao.quantization import quantize_
 from transformers import AutoModelForCausalLM
 
@@ -228,6 +229,32 @@ def test_values_that_are_not_finite_name_their_layer_and_change_nothing():
     mlp.up_proj.weight.data[0, 0] = torch.nan
     with pytest.raises(ValueError, match=r"layers\.1\.mlp\.up_proj\.weight holds NaN"):
         calibrate(model, tokens())
+
+
+def test_neither_the_head_nor_saving_makes_a_float_copy_of_it(tmp_path):
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            if type(result) is torch.Tensor and not func.is_view:
+                self.size = max(self.size, result.nbytes)
+            return result
+
+    model = tiny(vocab_size=80_000, hidden_size=384, num_hidden_layers=1).bfloat16()
+    head = model.lm_head.weight.nbytes
+    with Largest() as largest:
+        quantize_(model, coquant_config(calibrate(model, tokens(8, 64)), head_bits=4))
+        model.save_pretrained(tmp_path)
+    assert 0 < largest.size < 0.7 * head
+
+
+def test_a_filter_that_names_a_container_gets_its_linears():
+    model = tiny()
+    quantize_(
+        model, coquant_config(calibrate(model, tokens())), lambda _, name: name == "model.layers.1"
+    )
+    assert [name.split(".")[2] for name in Packed.of(model).weights] == ["1"] * 7
 
 
 def test_what_cannot_fit_is_refused_early(llama, monkeypatch):

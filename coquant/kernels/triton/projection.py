@@ -161,7 +161,7 @@ def _mix(z_ptr: tl.tensor, spare_ptr: tl.tensor, signs_ptr: tl.tensor, width: tl
     while (p > 1) & (m % 2 == 0):
         m, p = m // 2, p * 2
     inner, rest, one = tl.minimum(p, 64), width - m * p, tl.full([], 1, tl.int32)
-    for window in range(0, tl.where(rest > 0, 2, 1)):
+    for window in range(tl.where(rest > 0, 2, 1)):
         start = window * rest
         _mix_axis(
             z_ptr + start, spare_ptr, signs_ptr + start, one, inner, 1, m * p // inner, inner, True
