@@ -36,7 +36,7 @@ RUNS = {
     "10x-layers": (_SMALL | {"num_hidden_layers": 30}, 16),
     "10x-samples": (_SMALL | {"num_hidden_layers": 3}, 160),
     "Llama-3.2-1B": (LLAMA_1B, 16),
-    "Qwen2.5-14B-block": (_QWEN_14B | {"num_hidden_layers": 1}, 4),
+    "Qwen2.5-14B-block": (_QWEN_14B | {"num_hidden_layers": 1}, 2),
 }
 _COMMAND = """
 import sys

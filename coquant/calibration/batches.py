@@ -8,6 +8,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from transformers import AutoTokenizer, PreTrainedModel
@@ -80,7 +81,9 @@ def _rows(data: Any, characters: int) -> Iterable[Any]:
         return data["train"]
     if isinstance(data, Mapping) and "input_ids" not in data and hasattr(data, "column_names"):
         raise ValueError(f"Choose one split of the data set: {', '.join(data)}.")
-    if isinstance(data, str | Mapping) or hasattr(data, "dtype") or is_chat(data):
+    if hasattr(data, "columns") and hasattr(data, "to_dict"):  # a data frame iterates its names
+        return data.to_dict("records")
+    if isinstance(data, str | Mapping) or _is_array(data) or is_chat(data):
         return [data]
     if isinstance(data, list | tuple) and data and isinstance(data[0], Integral):
         return [data]
@@ -101,7 +104,14 @@ def _holds_tokens(row: Any) -> bool:
         return "input_ids" in row
     if isinstance(row, list | tuple) and row:
         return isinstance(row[0], Integral) or _holds_tokens(row[0])
-    return hasattr(row, "dtype") and not isinstance(row, str)
+    return _is_array(row)
+
+
+def _is_array(value: Any) -> bool:
+    """Of numbers; an array of strings is just texts."""
+    return isinstance(value, Tensor) or (
+        isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+    )
 
 
 def _unpadded(row: Any) -> Iterator[Tensor]:

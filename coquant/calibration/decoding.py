@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +18,12 @@ _MARKS = (
 # Bytes that are not UTF-8 arrive as lone surrogates, and are read as Windows-1252.
 _WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _CLEAN = _WINDOWS | {0xFEFF: None}
+# Western text has such bytes one or two at a time. Other scripts have long runs of them (parts of
+# which may pass for UTF-8), or kana's lead bytes in turn, or bytes that Windows-1252 lacks.
+_UNDEFINED = "\udc81\udc8d\udc8f\udc90\udc9d"
+_OTHER_SCRIPT = re.compile(
+    f"[\udca1-\udcff]{{2}}[\x80-\u07ff\udca1-\udcff]{{2,}}|(?:[\udc82\udc83].){{3,}}|[{_UNDEFINED}]"
+)
 
 
 def read_lines(path: Path, longest: int = LONGEST_LINE) -> Iterator[str]:
@@ -28,7 +35,7 @@ def read_lines(path: Path, longest: int = LONGEST_LINE) -> Iterator[str]:
             errors = "surrogateescape" if encoding == "utf-8" else "strict"
             text = io.TextIOWrapper(raw, encoding, errors)  # type: ignore[type-var]
             while line := text.readline(longest):
-                yield line if line.isascii() else line.translate(_CLEAN)
+                yield line if line.isascii() else _clean(line, path)
     except (UnicodeError, EOFError, gzip.BadGzipFile) as error:
         raise ValueError(f"{path} is damaged or cut short: {error}") from None
 
@@ -42,11 +49,13 @@ def _encoding(start: bytes, path: Path) -> str:
         if max(even, odd) > len(start) / 8 > 4 * min(even, odd):
             return "utf-16-le" if odd > even else "utf-16-be"
         raise ValueError(f"{path} is not a text file: it holds zero bytes.")
-    text = start.decode("utf-8", "surrogateescape")
-    foreign = sum(ord(character) in _WINDOWS for character in text)
-    if foreign > 4 and foreign > sum(map(str.isalpha, text)) / 3:
+    return "utf-8"
+
+
+def _clean(line: str, path: Path) -> str:
+    if any(len(set(run)) > 2 or run in _UNDEFINED for run in _OTHER_SCRIPT.findall(line)):
         raise ValueError(
             f"{path} is neither UTF-8 nor Western European text, and its code page cannot be "
             "told from its bytes. Save it as UTF-8."
         )
-    return "utf-8"
+    return line.translate(_CLEAN)

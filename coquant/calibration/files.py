@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from coquant.calibration.decoding import LONGEST_LINE, read_lines
-from coquant.calibration.records import Document, documents
+from coquant.calibration.records import USUAL_COLUMNS, Document, documents
 from coquant.extras import require
 
 LARGEST_JSON = 2**28  # characters: a JSON document cannot be read in part
@@ -113,8 +113,7 @@ def _table(path: Path) -> Iterator[dict[str, str]]:
         delimiter = _delimiter(start, "\t" if _kind(path) == ".tsv" else ",")
     rows = _rows(chain(start, lines), delimiter, path)
     first = list(islice(rows, 20))
-    while len(first) > 2 and _filled(first[0]) == 1 and all(_filled(row) > 1 for row in first[1:3]):
-        del first[0]  # a title above the header
+    del first[: _header_row(first)]
     for row in chain(first[1:], rows):
         if any(cell.strip() for cell in row[len(first[0]) :]):
             raise ValueError(
@@ -122,6 +121,14 @@ def _table(path: Path) -> Iterator[dict[str, str]]:
                 f"Put quotes around text that holds {delimiter!r}."
             )
         yield dict(zip(first[0], row, strict=False))
+
+
+def _header_row(rows: list[list[str]]) -> int:
+    """Titles and notes may stand above it: rows of one cell, in a wider or a named table."""
+    for number, row in enumerate(rows[:6]):
+        if _filled(row) > 1 or any(cell.strip().lower() in USUAL_COLUMNS for cell in row):
+            return number
+    return 0
 
 
 def _filled(row: list[str]) -> int:
@@ -134,10 +141,11 @@ def _delimiter(lines: list[str], usual: str) -> str:
     def evenness(delimiter: str) -> float:
         rows = [len(row) for row in islice(_rows(lines, delimiter, None), 20)]
         common = max(rows, key=rows.count, default=1)
-        in_header = common in rows[:2]
+        in_header = common in rows[:1] or rows.count(common) > max(2, len(rows) / 2)
         return rows.count(common) if common > 1 and in_header else 0
 
-    return max((usual, ",", ";", "\t", "|"), key=evenness)
+    best = max((usual, ",", ";", "\t", "|"), key=evenness)
+    return best if evenness(best) else "\x1f"  # one column, whose text may hold any of them
 
 
 def _rows(lines: Iterable[str], delimiter: str, path: Path | None) -> Iterator[list[str]]:

@@ -7,7 +7,7 @@ from typing import Any
 Chat = list[dict[str, Any]]
 Document = str | Chat
 
-_USUAL_COLUMNS = ("messages", "conversations", "conversation", "chat", "text", "content")
+USUAL_COLUMNS = ("messages", "conversations", "conversation", "chat", "text", "content")
 _ROLES = {"human": "user", "gpt": "assistant"}
 _LOOKAHEAD = 100
 
@@ -58,7 +58,7 @@ def _choose_column(rows: list[Mapping[Any, Any]], asked: str | None) -> Any:
         for key in columns
         if any(is_chat(row.get(key)) or _has_letters(row.get(key)) for row in rows)
     }
-    for name in (asked.strip().lower(),) if asked else _USUAL_COLUMNS:
+    for name in (asked.strip().lower(),) if asked else USUAL_COLUMNS:
         if name in usable:
             return usable[name]
     if not asked:

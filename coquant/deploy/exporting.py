@@ -14,7 +14,7 @@ from coquant.models.offload import execution_device
 from coquant.models.structure import Batch, positions
 from coquant.models.watching import run
 from coquant.passes.export_first import export_again
-from coquant.passes.lower import REFERENCES
+from coquant.passes.lower import REFERENCES, tidy_lowered
 
 CACHE_LENGTH = 2048  # unless the caller chooses
 
@@ -80,12 +80,10 @@ def export(
         module: Any = program.module(check_guards=False)
         passes.optimize(module)
         program = export_again(module, program, Batch(args, {}))
-        # What `lower_to_aten` does, in the one trace that decomposes everything else too.
-        return (
-            program.run_decompositions({**default_decompositions(), **REFERENCES})
-            if lowered
-            else program
-        )
+        if lowered:  # what `lower_to_aten` does, in the one trace that decomposes all the rest too
+            program = program.run_decompositions({**default_decompositions(), **REFERENCES})
+            tidy_lowered(program.graph_module)
+        return program
 
 
 def _empty_buffers(model: Any, ids: Tensor, length: Any) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """Writes an exported program for a runtime."""
 
 import tempfile
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,15 @@ EXECUTORCH_LENGTH = 1024  # it plans its memory ahead, for the longest input
 
 def _pt2(program: ExportedProgram, path: Path) -> None:
     program.example_inputs = None  # they would be pickled
-    torch.export.save(program, path)
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # the paths of this machine
+    with tempfile.TemporaryFile(dir=path.parent) as plain:
+        torch.export.save(program, plain)
+        # A lowered graph's JSON can rival the weights, and torch stores it uncompressed.
+        with zipfile.ZipFile(plain) as source, zipfile.ZipFile(path, "w") as target:
+            for name in source.namelist():
+                method = zipfile.ZIP_DEFLATED if name.endswith(".json") else zipfile.ZIP_STORED
+                target.writestr(name, source.read(name), method)
 
 
 def _aoti(program: ExportedProgram, path: Path) -> None:
@@ -31,7 +40,8 @@ def _onnx(program: ExportedProgram, path: Path) -> None:
     # The optimizer would fold the unpacking, and so store float weights.
     model: Any = torch.onnx.export(program, optimize=False, verbose=False)
     for node in model.model.graph:
-        node.metadata_props.clear()  # stack traces, which outweigh a small model
+        for annotated in (node, *node.outputs):  # stack traces, which outweigh a small model
+            annotated.metadata_props.clear()
     model.save(path)
 
 

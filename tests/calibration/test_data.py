@@ -50,6 +50,8 @@ CONTENTS = {
     "wrapped.json": json.dumps({"version": 1, "data": [{"story": row, "n": 1} for row in ROWS]}),
     "a.csv": table(),
     "blank.CSV": table(";", blank=True),
+    "titled.csv": "My corpus\n# exported today\n" + table(),
+    "one.csv": "text\n" + "\n".join('"' + row.replace('"', '""') + '"' for row in ROWS),
     "a.tsv": table("\t"),
 }
 
@@ -79,6 +81,8 @@ def test_other_sources_of_text(read, tmp_path):
         dataset,
         dataset.to_iterable_dataset(),
         splits,
+        dataset.to_pandas(),
+        dataset.to_pandas()["text"],
         str(tmp_path / "a.PARQUET"),
         folder,
     ):

@@ -52,14 +52,14 @@ def test_clean_under_the_sanitizers(target, monkeypatch):
         "COQUANT_CXXFLAGS", "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
     )
     build.build(target)
+    mutations = "test_a_mutated_checkpoint_is_refused_or_runs_in_bounds"
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
     python(
         *OPERATOR_TESTS,
-        ROOT
-        / "tests/checkpoint/test_checkpoints.py::test_a_mutated_checkpoint_is_refused_or_runs_in_bounds",
+        f"{ROOT}/tests/checkpoint/test_checkpoints.py::{mutations}",
         "-s",
         COQUANT_KERNELS=target,
         LD_PRELOAD=" ".join(runtimes),
@@ -103,10 +103,8 @@ def slow_compiler(tmp_path):
 
 def test_a_killed_build_and_a_race_leave_one_whole_library(tmp_path, slow_compiler):
     def start():
-        script = (
-            f"import runpy; build = runpy.run_path({build.__file__!r})['build']\n"
+        script = f"import runpy; build = runpy.run_path({build.__file__!r})['build']\n"
         script += "print(build('avx2').read_text())"
-        )
         environment = os.environ | {
             "CXX": str(slow_compiler),
             "COQUANT_CACHE": str(tmp_path / "cache"),
