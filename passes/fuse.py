@@ -20,15 +20,11 @@ def fuse_products(module: GraphModule) -> int:
         given = arguments(node)
         if all(_is_constant(tensor) for name in _LISTS for tensor in given[name]):
             key = tuple(given[name] for name in ("codes", "token_scales", "stored_bits", "dtype"))
-            groups.setdefault((*key, _value(given["high"])), []).append(node)
+            groups.setdefault(key, []).append(node)
     fusable = [group for group in groups.values() if len(group) > 1]
     for group in fusable:
         _fuse(group)
     return finish(module, len(fusable))
-
-
-def _value(number: Any) -> str:
-    return str(number.meta["val"] if isinstance(number, Node) else number)
 
 
 def _is_constant(node: Node | None) -> bool:

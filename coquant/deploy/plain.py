@@ -49,7 +49,7 @@ def plain_copy(module: nn.Module) -> nn.Module:
                 layer, sites.setdefault(weight._format.site, str(len(sites)))
             )
             if isinstance(layer, nn.Embedding) and hasattr(layer, "embed_scale"):
-                plain = _Scaled(plain, layer.embed_scale)
+                plain = _Scaled(plain, layer.embed_scale)  # type: ignore[arg-type]
             if not name:
                 return plain
             twin.set_submodule(name, plain)

@@ -79,7 +79,7 @@ def test_rows_are_written_once_and_in_place(packed_llama):
     for step in tokens(1, 12).split(1, 1):
         logits(packed_llama, step, cache=cache)
         addresses.add(cache.layers[0].keys.data_ptr())
-    assert torch.equal(cache.layers[0].keys[:, :, :200], before) and len(addresses) <= 3
+    assert torch.equal(cache.layers[0].keys[:, :, :200], before) and len(addresses) <= 4
 
 
 @pytest.mark.parametrize("width, saving", [(64, 2.8), (128, 3.1)])

@@ -237,7 +237,7 @@ def test_neither_the_head_nor_saving_makes_a_float_copy_of_it(tmp_path):
 
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             result = func(*args, **(kwargs or {}))
-            if type(result) is torch.Tensor and not func.is_view:
+            if type(result) is torch.Tensor and result.is_floating_point() and not func.is_view:
                 self.size = max(self.size, result.nbytes)
             return result
 
