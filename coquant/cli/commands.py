@@ -64,7 +64,9 @@ def quantize(options: Namespace) -> Result:
     if not team.leads:
         return None, ""
     size = sum(path.stat().st_size for path in workspace.output.glob("model*.safetensors"))
-    seconds, bits = time.perf_counter() - started, 8 * size / model.num_parameters()
+    ties = model.all_tied_weights_keys  # offloading has untied them
+    count = sum(p.numel() for name, p in model.named_parameters() if name not in ties)
+    seconds, bits = time.perf_counter() - started, 8 * size / count
     result = {
         "output": str(options.output),
         "bytes": size,

@@ -121,10 +121,9 @@ class SiteSolver:
     def _regularised(self, moment: Tensor, tokens: int) -> Tensor:
         """With few tokens, directions that look empty are only unseen, so they get energy too."""
         diagonal, width = moment.diagonal(), len(moment)
-        energy = float((diagonal + self.problem.statistics.moments.mean.square()).median())
-        typical = float(diagonal.median())
-        if typical <= 1e-9 * energy:  # what varies is only float rounding
-            typical = energy or float(diagonal.mean()) or 1.0
+        energy = self.problem.statistics.moments.mean.square()
+        diagonal[diagonal <= 1e-8 * energy] = 0  # what varies there is only float rounding
+        typical = float(diagonal.median()) or float((diagonal + energy).mean()) or 1.0
         if tokens < width:
             self.warning = "fewer calibration tokens than inputs (the Hessian lacks full rank)"
             diagonal += (diagonal + typical) * (1 - tokens / width) / 2

@@ -61,7 +61,10 @@ def test_streaming_gives_what_quantize_does(family, tokenizer, text, tmp_path, c
     )
     tokenizer.save_pretrained(source)
     (tmp_path / "data.txt").write_text(text, encoding="utf-8")
-    run_json(capsys, "quantize", source, "-o", tmp_path / "packed", "--data", tmp_path / "data.txt")
+    result = run_json(
+        capsys, "quantize", source, "-o", tmp_path / "packed", "--data", tmp_path / "data.txt"
+    )
+    assert result["bits_per_weight"] == 8 * result["bytes"] / tiny(family).num_parameters()
     expected = quantized(AutoModelForCausalLM.from_pretrained(source), data=text)
     assert torch.equal(logits(coquant.load(tmp_path / "packed")), logits(expected))
     assert {path.name for path in tmp_path.iterdir()} == {"float", "packed", "data.txt"}
