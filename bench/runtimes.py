@@ -1,4 +1,4 @@
-"""Each way of deploying a checkpoint: its KL to the float model, its size, and its build time.
+"""Each way of deploying a checkpoint: its KL to the float model, and its size.
 
 python -m bench.runtimes CHECKPOINT FLOAT_MODEL [--test SOURCE] [--only TARGET ...]
 """
@@ -7,7 +7,6 @@ import argparse
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import coquant  # isort: skip
@@ -48,22 +47,18 @@ def main() -> None:
 
     rows = [{"": "eager", "KL": divergence(model(windows).logits)}]
     for target in options.only:
-        started = time.perf_counter()
         with tempfile.TemporaryDirectory() as folder:
             if target == "compile":
                 logits, extra = coquant.compile(model)(windows).logits, {}
-                seconds = time.perf_counter() - started
             else:
                 write_program(model, path := Path(folder) / "model.pt2", target, max_length=128)
-                seconds, exchange = time.perf_counter() - started, Path(folder) / "tensors.pt"
+                exchange = Path(folder) / "tensors.pt"
                 torch.save((list(windows.split(1)), []), exchange)
                 subprocess.run([sys.executable, RUNNER, target, path, exchange], check=True)
                 logits = torch.cat(torch.load(exchange))
                 share = path.stat().st_size / coquant.footprint(model).total_bytes
                 extra = {"of the footprint": f"{share:.2f}×"}
-        rows.append(
-            {"": target, "KL": divergence(logits), "seconds to build": round(seconds), **extra}
-        )
+        rows.append({"": target, "KL": divergence(logits), **extra})
     name = options.name or Path(options.original).name
     method = "4 windows of 128 test tokens. Each exported file runs in a new process."
     publish(f"runtimes-{name}", f"# Runtimes: {name}", f"{method} {conditions()}", table(rows))

@@ -8,6 +8,7 @@ from torch import Tensor
 from transformers.cache_utils import DynamicLayer
 
 from coquant.tensor import CacheCodec
+from coquant.tensor.memory import empty_bytes
 
 SPARE_SHARE = 64  # a growing layer keeps room for 1/64 more tokens
 
@@ -46,7 +47,7 @@ def _extended(rows: Tensor, tokens: int) -> Tensor:
     total = length + tokens
     if total < capacity and rows.stride() == strides and not rows.storage_offset() and writable:
         return rows.as_strided((batch, heads, total, width), strides)
-    grown = rows.new_empty(batch, heads, total + total // SPARE_SHARE + 1, width)
+    grown = empty_bytes((batch, heads, total + total // SPARE_SHARE + 1, width), rows.device)
     grown[:, :, :length] = rows
     return grown[:, :, :total]
 

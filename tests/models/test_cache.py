@@ -95,6 +95,14 @@ def test_real_bytes_against_fp16(width, saving):
     assert coquant.footprint(model).cache_bytes_per_token == 2 * 2 * cache.layers[0].keys.shape[3]
 
 
+def test_a_history_large_enough_for_its_own_mapping(packed_llama):
+    ids, fast = tokens(16, 200), coquant.compile(packed_llama, backend="aot_eager")
+    expected = generate(packed_llama, ids, cache_implementation="static")
+    with torch.inference_mode():
+        assert torch.equal(generate(packed_llama, ids), expected)
+    assert (generate(fast, ids) == expected).all(1).sum() >= 14  # a code may round the other way
+
+
 def test_a_huge_key_bias_costs_nothing():
     def loss(bias):
         original = tiny(
