@@ -1,6 +1,6 @@
 """Runs an exported file as its user would; only an AOTInductor package needs coquant.
 
-    python bench/run_exported.py TARGET FILE TENSORS
+    python -P bench/run_exported.py TARGET FILE TENSORS
 
 TENSORS holds a list of input ids, and the empty cache buffers if the file is a decoding step.
 It is overwritten with the logits of each call.

@@ -54,7 +54,7 @@ def main() -> None:
                 write_program(model, path := Path(folder) / "model.pt2", target, max_length=128)
                 exchange = Path(folder) / "tensors.pt"
                 torch.save((list(windows.split(1)), []), exchange)
-                subprocess.run([sys.executable, RUNNER, target, path, exchange], check=True)
+                subprocess.run([sys.executable, "-P", RUNNER, target, path, exchange], check=True)
                 logits = torch.cat(torch.load(exchange))
                 share = path.stat().st_size / coquant.footprint(model).total_bytes
                 extra = {"of the footprint": f"{share:.2f}×"}

@@ -10,7 +10,7 @@ from helpers import EIGHT_BITS, ROOT, distance, logits, python, quantized, tiny,
 
 def run_elsewhere(target, path, parts, past):
     torch.save((list(parts), past), exchange := path.with_name("tensors.pt"))
-    python(ROOT / "bench/run_exported.py", target, path, exchange)
+    python("-P", ROOT / "bench/run_exported.py", target, path, exchange)
     return torch.cat(torch.load(exchange), 1)
 
 
