@@ -246,7 +246,7 @@ def test_neither_the_head_nor_saving_makes_a_float_copy_of_it(tmp_path):
     with Largest() as largest:
         quantize_(model, coquant_config(calibrate(model, tokens(8, 64)), head_bits=4))
         model.save_pretrained(tmp_path)
-    assert 0 < largest.size < 0.7 * head
+    assert 0 < largest.size < head  # the solver works on slices of a fixed size
 
 
 def test_a_filter_that_names_a_container_gets_its_linears():
