@@ -78,25 +78,9 @@ def _inline(
     module.graph.erase_node(node)
 
 
-def tidy_lowered(module: GraphModule) -> int:
-    """Lowering builds the same small tables for every layer, and checks that no runtime needs.
-    One copy of each table is enough."""
-    firsts: dict[str, Node] = {}
-    constants: set[Node] = set()
-    removed = 0
-    for node in list(module.graph.nodes):
-        if node.target == torch.ops.aten._assert_tensor_metadata.default:
-            module.graph.erase_node(node)
-            removed += 1
-        elif _is_pure(node) and constants.issuperset(node.all_input_nodes):
-            first = firsts.setdefault(repr((node.target, node.args, node.kwargs)), node)
-            constants.add(first)
-            if first is not node and not any(user.op == "output" for user in node.users):
-                replace(node, first)
-                removed += 1
-    return finish(module, removed)
-
-
-def _is_pure(node: Node) -> bool:
-    is_operator = isinstance(node.target, torch._ops.OpOverload)
-    return is_operator and not node.is_impure() and "empty" not in str(node.target)
+def drop_assertions(module: GraphModule) -> int:
+    """Each traced cast leaves a check of its input's type, which no runtime needs."""
+    checks = calls(module, torch.ops.aten._assert_tensor_metadata.default)
+    for node in checks:
+        module.graph.erase_node(node)
+    return finish(module, len(checks))

@@ -10,11 +10,12 @@ from transformers.cache_utils import Cache, StaticLayer
 
 import coquant.passes as passes
 from coquant.deploy.plain import plain_copy
+from coquant.formats.tables import shared_tables
 from coquant.models.offload import execution_device
 from coquant.models.structure import Batch, positions
 from coquant.models.watching import run
 from coquant.passes.export_first import export_again
-from coquant.passes.lower import REFERENCES, tidy_lowered
+from coquant.passes.lower import REFERENCES, drop_assertions
 
 CACHE_LENGTH = 2048  # unless the caller chooses
 
@@ -67,7 +68,7 @@ def export(
     for name, value, least in (("max_length", limit, 4), ("batch_size", batch_size, 1)):
         if value is not None and value < least:
             raise ValueError(f"{name} must be at least {least}, not {value}.")
-    batch, length = (None if batch_size else Dim.AUTO), Dim.AUTO(max=limit)
+    batch, length = (Dim.STATIC if batch_size else Dim.AUTO), Dim.AUTO(max=limit)
     ids = torch.zeros(batch_size or 2, 3, dtype=torch.long, device=execution_device(model))
     wrapper: Any = (_Step if cache else _FullPass)(plain_copy(model)).eval()
     with torch.no_grad():
@@ -81,8 +82,9 @@ def export(
         passes.optimize(module)
         program = export_again(module, program, Batch(args, {}))
         if lowered:  # what `lower_to_aten` does, in the one trace that decomposes all the rest too
-            program = program.run_decompositions({**default_decompositions(), **REFERENCES})
-            tidy_lowered(program.graph_module)
+            with shared_tables():
+                program = program.run_decompositions({**default_decompositions(), **REFERENCES})
+            drop_assertions(program.graph_module)
         return program
 
 

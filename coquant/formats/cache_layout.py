@@ -22,15 +22,17 @@ def row_bytes(width: int, high: int, low_bits: int) -> int:
 def pack_rows(z: Tensor, high: int, low_bits: int, high_bits: int, clip: float) -> Tensor:
     """float32 `[..., width]` -> uint8 `[..., row_bytes]`."""
     low = z.shape[-1] - high
-    codes, grid = _quantize(z[..., :low], low_bits, clip)
+    spans = _grid(z[..., :low], low_bits, clip)
+    spans += _grid(z[..., low:], high_bits, 1.0) if high else [torch.zeros_like(spans[0])] * 2
+    grid_bytes = _to_bf16_bytes(torch.cat(spans, -1))
+    grids = _from_bf16_bytes(grid_bytes)
+    parts = [_codes(z[..., :low], grids[..., 0:1], grids[..., 1:2], low_bits)]
     if low_bits <= 4:
-        first, second = F.pad(codes, (0, low % 2)).chunk(2, -1)
-        codes = first + 16 * second
-    parts = [codes, grid, torch.zeros_like(grid)]
+        codes, half = F.pad(parts[0], (0, low % 2)), -(-low // 2)
+        parts = [codes[..., :half] + 16 * codes[..., half:]]
     if high:
-        high_codes, high_grid = _quantize(z[..., low:], high_bits, 1.0)
-        parts = [codes, high_codes, grid, high_grid]
-    return torch.cat(parts, -1).to(torch.uint8)
+        parts.append(_codes(z[..., low:], grids[..., 2:3], grids[..., 3:4], high_bits))
+    return torch.cat([*parts, grid_bytes], -1).to(torch.uint8)
 
 
 def unpack_rows(rows: Tensor, width: int, high: int, low_bits: int) -> Tensor:
@@ -49,15 +51,16 @@ def unpack_rows(rows: Tensor, width: int, high: int, low_bits: int) -> Tensor:
     return torch.cat([low, high_codes * grids[..., 2:3] + grids[..., 3:4]], -1)
 
 
-def _quantize(z: Tensor, bits: int, clip: float) -> tuple[Tensor, Tensor]:
-    top = 2**bits - 1
+def _grid(z: Tensor, bits: int, clip: float) -> list[Tensor]:
+    """The step and the offset, before they are rounded to bf16."""
     poison = (z * 0).sum(-1, keepdim=True)  # NaN if any value is not finite
     least = z.amin(-1, keepdim=True).clamp(max=0) + poison
     most = z.amax(-1, keepdim=True).clamp(min=0)
-    grid = _to_bf16_bytes(torch.cat([(most - least) * clip / top, least * clip], -1))
-    step, offset = _from_bf16_bytes(grid).chunk(2, -1)
-    codes = ((z - offset) / step).round().clamp(0, top)
-    return torch.where(step > 0, codes, 0.0), grid
+    return [(most - least) * clip / (2**bits - 1), least * clip]
+
+
+def _codes(z: Tensor, step: Tensor, offset: Tensor, bits: int) -> Tensor:
+    return torch.where(step > 0, ((z - offset) / step).round().clamp(0, 2**bits - 1), 0.0)
 
 
 # ONNX and ExecuTorch cannot reinterpret bytes, so bf16 is taken apart by arithmetic.
@@ -74,7 +77,7 @@ def _to_bf16_bytes(x: Tensor) -> Tensor:
 
 
 def _from_bf16_bytes(values: Tensor) -> Tensor:
-    bottom, top = values.unflatten(-1, (-1, 2)).unbind(-1)
+    bottom, top = values[..., 0::2], values[..., 1::2]
     negative = (top / 128).floor()
     bits = bottom + 256 * (top - 128 * negative)
     exponent = (bits / 128).floor().clamp(min=1)

@@ -5,13 +5,13 @@ power of two and `m` small. Where the width is not of that form, one window cove
 a second covers its end, so the cost stays near `width * log(width)` even for a prime.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
+from coquant.formats.tables import hadamard, hartley_hadamard
+
 LARGEST_HARTLEY = 21
-_LARGEST_DENSE_HADAMARD = 64
+_LARGEST_WHOLE, _INNER_FACTOR = 256, 128
 
 
 def window_shape(width: int) -> tuple[int, int]:
@@ -42,26 +42,10 @@ def mix(x: Tensor, signs: Tensor, *, inverse: bool = False) -> Tensor:
 
 
 def _kronecker(x: Tensor, m: int, p: int) -> Tensor:
-    """The window's matrix, as a few small products. It is its own inverse."""
-    inner = min(p, _LARGEST_DENSE_HADAMARD)
-    y = x.reshape(-1, inner) @ _hadamard(inner, x)
-    if p > inner:
-        y = _hadamard(p // inner, x) @ y.view(-1, p // inner, inner)
-    if m > 1:
-        y = _hartley(m, x) @ y.view(-1, m, p)
-    return y.view(x.shape)
-
-
-def _hadamard(size: int, like: Tensor) -> Tensor:
-    """An entry is negative where its row and column share an odd number of bits."""
-    index, place = (
-        torch.arange(n, dtype=like.dtype, device=like.device) for n in (size, size.bit_length())
-    )
-    bits = (index[:, None] / torch.pow(2.0, place).round()).floor() % 2
-    return (1 - 2 * (bits @ bits.T % 2)) * size**-0.5
-
-
-def _hartley(size: int, like: Tensor) -> Tensor:
-    index = torch.arange(size, device=like.device)
-    angle = (index[:, None] * index % size).to(like.dtype) * (2 * math.pi / size)
-    return (angle.cos() + angle.sin()) / math.sqrt(size)
+    """The window's matrix: whole if it is small, else as two factors."""
+    if m * p <= _LARGEST_WHOLE:
+        return x @ hartley_hadamard(m, p, x.dtype, x.device)
+    inner = min(p, _INNER_FACTOR)
+    y = (x.reshape(-1, inner) @ hadamard(inner, x.dtype, x.device)).view(-1, m * p // inner, inner)
+    outer = hartley_hadamard(m, p // inner, x.dtype, x.device)
+    return torch.bmm(outer.expand(y.shape[0], -1, -1), y).view(x.shape)

@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from coquant.formats.levels import NIBBLE_LEVELS
+from coquant.formats.tables import byte_levels
 
 TILE = 16
 _STEPS_AND_ROWS = {4: (2, 1), 6: (4, 3), 8: (1, 1)}
@@ -66,14 +67,12 @@ def unpack_rows(packed: Tensor, bits: int, index: Tensor, inputs: int) -> Tensor
 def _levels(rows: Tensor, bits: int, inputs: int) -> Tensor:
     """`[outputs, rows, 4]` -> `[outputs, inputs]`. Shifts and masks are written as arithmetic,
     which every export target has."""
-    codes = rows.float()
     if bits == 4:
-        top = (codes / 16).floor()
-        index = torch.stack([codes - 16 * top, top], 2).long()
-        # Not torch.tensor: a literal cannot be traced inside a decomposition.
-        codes = torch.cat([codes.new_full((1,), level) for level in NIBBLE_LEVELS])[index]
-    elif bits == 6:
-        codes = codes.unflatten(1, (-1, 3))
+        codes = F.embedding(rows.long(), byte_levels(rows.device)).mT
+    elif bits == 8:
+        codes = rows.float()
+    else:
+        codes = rows.float().unflatten(1, (-1, 3))
         top = (codes / 64).floor()
         fourth = top[:, :, :1] + 4 * top[:, :, 1:2] + 16 * top[:, :, 2:]
         codes = torch.cat([codes - 64 * top, fourth], 2) - 32

@@ -2,6 +2,7 @@
 lowering pass traces for runtimes that lack them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -33,14 +34,15 @@ def project_quantize(
         x = x * (x.square().mean(-1, keepdim=True) + epsilon).rsqrt() * gain.float()
     if gate is not None:
         x = x * F.silu(gate.float())
-    z = Transform(channels, order, reflector, reflector_scales, signs, high).project(x)
+    z = Transform(channels, order, reflector, reflector_scales, signs, high).project(_rows(x))
     low = z.shape[-1] - high
     codes, step = _quantize(z[..., :low], low_bits, clip)
     high_step = torch.zeros_like(step)
     if high:
         high_codes, high_step = _quantize(z[..., low:], high_bits, 1.0)
         codes = torch.cat([codes, high_codes], -1)
-    return codes.to(torch.int8).contiguous(), torch.cat([step, high_step], -1)
+    steps = torch.cat([step, high_step], -1).view(*x.shape[:-1], 2)
+    return codes.to(torch.int8).contiguous().view(x.shape), steps
 
 
 def _quantize(z: Tensor, bits: int, clip: float) -> tuple[Tensor, Tensor]:
@@ -72,24 +74,39 @@ def product(
 ) -> Tensor:
     """Quantized tokens times several packed weights, whose outputs end up side by side."""
     low = codes.shape[-1] - high
-    results = []
-    for low_part, high_part, scale, bias in zip(low_codes, high_codes, scales, biases, strict=True):
-        y = scale[2] if bias is None else scale[2] + bias.float()
-        if high_part is not None:
-            sums = _exact_sums(codes[..., low:], high_part, 8, scale.shape[1])
-            y = sums * (scale[1] * token_scales[..., 1:]) + y
-        sums = _exact_sums(codes[..., :low], low_part, stored_bits, scale.shape[1])
-        results.append(sums * (scale[0] * token_scales[..., :1]) + y)
-    return torch.cat(results, -1).to(dtype)
+    scale = _joined(
+        [s if b is None else _plus_offset(s, b) for s, b in zip(scales, biases, strict=True)], 1
+    )
+    x, steps, outputs = _rows(codes).float(), _rows(token_scales), [s.shape[1] for s in scales]
+    y = scale[2]
+    if high:
+        y = _exact_sums(x[:, low:], high_codes, 8, outputs) * (scale[1] * steps[:, 1:]) + y
+    y = _exact_sums(x[:, :low], low_codes, stored_bits, outputs) * (scale[0] * steps[:, :1]) + y
+    return y.view(*codes.shape[:-1], sum(outputs)).to(dtype)
 
 
-def _exact_sums(codes: Tensor, packed: Tensor, bits: int, outputs: int) -> Tensor:
+def _plus_offset(scales: Tensor, bias: Tensor) -> Tensor:
+    return torch.cat([scales[:2], scales[2:] + bias.float()])
+
+
+def _exact_sums(codes: Tensor, packed: Sequence[Any], bits: int, outputs: list[int]) -> Tensor:
     """Integer dot products: in runs that fit float32's 24 bits, which are added as int32."""
-    levels = unpack(packed, bits, outputs, codes.shape[-1])
-    run = 1024 if bits == 8 else 4096
-    pairs = zip(codes.float().split(run, -1), levels.split(run, -1), strict=True)
-    sums = [(x @ w.T).int() for x, w in pairs]
+    width, run = codes.shape[1], 1024 if bits == 8 else 4096
+    levels = _joined([unpack(p, bits, n, width) for p, n in zip(packed, outputs, strict=True)], 0).T
+    if width <= run:
+        return codes @ levels
+    # Slices: ExecuTorch's exporter checks a `split` one row at a time.
+    sums = [(codes[:, k : k + run] @ levels[k : k + run]).int() for k in range(0, width, run)]
     return sum(sums[1:], sums[0]).float()
+
+
+def _rows(x: Tensor) -> Tensor:
+    """`[..., width]` -> `[tokens, width]`, whose products lower to far fewer nodes."""
+    return x.reshape(-1, x.shape[-1])
+
+
+def _joined(parts: list[Tensor], dim: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
 
 
 def embedding(
