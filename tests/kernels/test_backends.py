@@ -8,9 +8,10 @@ import time
 from pathlib import Path
 
 import pytest
+import torch
 
 from coquant.kernels.cpu import build
-from helpers import ROOT, python
+from helpers import ROOT, distance, python
 
 OPERATOR_TESTS = (
     "-m",
@@ -29,7 +30,8 @@ quantize_(model, coquant.coquant_config(coquant.calibrate(model, x)))
 assert (model(x) - expected).norm() < 0.2 * expected.norm()
 print(coquant.kernels.backend())
 """
-x86 = pytest.mark.skipif(not build.native_targets(), reason="needs an x86-64 CPU with AVX2")
+ARM_COMPILER = "aarch64-linux-gnu-g++"
+x86 = pytest.mark.skipif("avx2" not in build.native_targets(), reason="needs x86-64 with AVX2")
 
 
 @x86
@@ -40,9 +42,36 @@ def test_the_other_instruction_sets_of_this_cpu(target):
 
 @x86
 @pytest.mark.slow
-def test_avx512_through_portable_intrinsics():
+@pytest.mark.parametrize("target", ["avx_vnni", "avx512_vnni"])
+def test_vnni_through_portable_intrinsics(target):
     """Needs SIMDe's headers: apt install libsimde-dev."""
-    python(*OPERATOR_TESTS, COQUANT_KERNELS="avx512_vnni_simde")
+    python(*OPERATOR_TESTS, COQUANT_KERNELS=f"{target}_simde")
+
+
+@x86
+@pytest.mark.slow
+def test_arm_in_an_emulator_agrees_with_this_cpu(tmp_path):
+    """Needs apt install qemu-user g++-aarch64-linux-gnu."""
+    standalone, headers = Path(__file__).with_name("standalone"), Path(torch.__file__).parent
+
+    def compile(compiler, target, *arguments):
+        flags = ["-std=c++20", *build.TARGETS[target].split(), "-isystem", headers / "include"]
+        subprocess.run([compiler, *flags, *arguments], check=True)
+
+    def results(compiler, target, *emulator):
+        paths = "-I", standalone, "-I", build.SOURCES, standalone / "kernels.cpp"
+        compile(compiler, target, "-O3", "-static", *paths, "-o", tmp_path / target)
+        lines = subprocess.check_output([*emulator, tmp_path / target], text=True).splitlines()
+        return [(line.split()[0], torch.tensor([*map(float, line.split()[1:])])) for line in lines]
+
+    here, there = results("g++", "avx2"), results(ARM_COMPILER, "arm_dot", "qemu-aarch64")
+    assert len(here) == 24 * 4 + 4 * 2
+    for (kind, expected), (_, got) in zip(here, there, strict=True):
+        if kind == "codes":  # a rare one may round the other way
+            assert (got != expected).float().mean() < 0.002
+        else:
+            assert distance(got, expected) < 1e-5
+    compile(ARM_COMPILER, "arm_dot", "-fsyntax-only", build.SOURCES / "library.cpp")
 
 
 @pytest.mark.slow
@@ -60,6 +89,7 @@ def test_clean_under_the_sanitizers(target, monkeypatch):
     python(
         *OPERATOR_TESTS,
         f"{ROOT}/tests/checkpoint/test_checkpoints.py::{mutations}",
+        f"{ROOT}/tests/deploy/test_steps.py::test_modes_copies_and_threads_change_nothing",
         "-s",
         COQUANT_KERNELS=target,
         LD_PRELOAD=" ".join(runtimes),

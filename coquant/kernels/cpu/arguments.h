@@ -1,11 +1,13 @@
 // Tensors in, checked pointers out. No kernel sees memory that has not passed through here.
 #pragma once
 
+#include <ATen/TensorUtils.h>
 #include <ATen/core/Tensor.h>
 #include <ATen/ops/empty.h>
 #include <c10/util/SmallVector.h>
 
 #include "dense.h"
+#include "tape.h"
 
 namespace coquant {
 
@@ -14,14 +16,20 @@ using MaybeTensor = std::optional<Tensor>;
 
 inline bool present(const MaybeTensor& tensor) { return tensor && tensor->defined(); }
 
+// `tensor` itself if it can be, or else a contiguous copy.
+inline Tensor converted(const Tensor& tensor, at::ScalarType dtype, bool contiguous = false) {
+  if (tensor.scalar_type() == dtype && (!contiguous || tensor.is_contiguous())) return tensor;
+  const Tensor copy = at::empty(tensor.sizes(), tensor.options().dtype(dtype));
+  launch("coquant::copy", [copy, source = tensor.detach()](Inputs) { copy.copy_(source); });
+  return copy;
+}
+
+inline Tensor contiguous(const Tensor& tensor) { return converted(tensor, tensor.scalar_type(), true); }
+
 inline Tensor as_float(const Tensor& tensor, const char* name) {
   TORCH_CHECK(tensor.is_cpu() && tensor.is_floating_point(), "coquant: ", name,
               " must be a floating-point CPU tensor, got ", tensor.toString());
-  return tensor.scalar_type() == at::kFloat ? tensor : tensor.detach().to(at::kFloat);
-}
-
-inline Tensor as_dtype(const Tensor& tensor, at::ScalarType dtype) {
-  return tensor.scalar_type() == dtype ? tensor : tensor.to(dtype);
+  return converted(tensor, at::kFloat);
 }
 
 // A tensor shaped like `like`, but for its last dimension.
@@ -42,7 +50,7 @@ inline void check_split(int64_t width, int64_t high) {
               kWidest, ", got high ", high, " and width ", width);
 }
 
-// Keeps converted copies alive for the length of one call.
+// Keeps memory alive for the length of one call, or of the tape that records it.
 class Arguments {
  public:
   template <class T>
@@ -50,7 +58,7 @@ class Arguments {
                  at::IntArrayRef shape) {
     if (!present(tensor)) return nullptr;
     check(*tensor, name, dtype, shape);
-    return keep<T>(tensor->contiguous());
+    return keep<T>(contiguous(*tensor));
   }
 
   const float* floats(const MaybeTensor& tensor, const char* name, at::IntArrayRef shape) {
@@ -59,17 +67,25 @@ class Arguments {
 
   // [..., width] as rows; a slice of a wider matrix is not copied.
   Rows<const float> rows(const Tensor& tensor, const char* name) {
-    Tensor matrix = as_float(tensor, name);
-    const int64_t width = matrix.size(-1);
-    if (matrix.is_contiguous()) return {keep<float>(matrix), width};
-    matrix = matrix.reshape({-1, width});
-    if (matrix.stride(1) != 1) matrix = matrix.contiguous();
-    return {keep<float>(matrix), matrix.stride(0)};
+    const Tensor floats = as_float(tensor, name);
+    const int64_t width = floats.size(-1);
+    if (floats.is_contiguous()) return {keep<float>(floats), width};
+    const at::DimVector matrix{floats.numel() / width, width};
+    const auto strides = at::detail::computeStride(floats.sizes(), floats.strides(), matrix);
+    if (strides && (*strides)[1] == 1) return {keep<float>(floats), (*strides)[0]};
+    return {keep<float>(contiguous(floats)), width};
   }
 
   template <class T>
   const T* keep(const Tensor& tensor) {
+    if (Tape::recording) Tape::recording->keep(tensor);
     return static_cast<const T*>(kept_.emplace_back(tensor).const_data_ptr());
+  }
+
+  template <class T>
+  T* result(const Tensor& tensor) {
+    keep<T>(tensor);
+    return tensor.mutable_data_ptr<T>();
   }
 
   static void check(const Tensor& tensor, const char* name, at::ScalarType dtype,

@@ -2,9 +2,8 @@
 // history is only unpacked, one tile at a time, and that tile serves every query of its group.
 #pragma once
 
-#include <ATen/Parallel.h>
-
 #include "cache.h"
+#include "threads.h"
 
 namespace coquant {
 
@@ -45,14 +44,12 @@ struct Attention {
     const int64_t spans = per_head == 1 ? std::max<int64_t>(ceil_div(length, kSpan), 1) : 1;
     const int64_t span = spans == 1 ? length : kSpan, size = block_rows * state_width();
     const auto block = [&](int64_t index) {
-      // Short and long causal blocks alternate, to share the work evenly.
-      const int64_t turn = index % per_head;
-      const int64_t first = kBlock * (turn % 2 ? per_head - 1 - turn / 2 : turn / 2);
+      const int64_t first = kBlock * (per_head - 1 - index % per_head);  // long causal ones first
       return Block{index / per_head / heads, index / per_head % heads, first,
                    std::min(kBlock, rows - first)};
     };
     const Scratch<float> states(spans > 1 ? blocks * spans * size : 0);
-    at::parallel_for(0, blocks * spans, 1, [&](int64_t begin, int64_t end) {
+    share_out(blocks * spans, 1, [&](int64_t begin, int64_t end) {
       const Scratch<float> own(size);
       for (int64_t i = begin; i < end; ++i) {
         float* state = spans > 1 ? states.get() + i * size : own.get();
@@ -62,7 +59,7 @@ struct Attention {
       }
     });
     if (spans > 1)
-      at::parallel_for(0, blocks, 4, [&](int64_t begin, int64_t end) {
+      share_out(blocks, 4, [&](int64_t begin, int64_t end) {
         for (int64_t i = begin; i < end; ++i)
           finish(block(i), states.get() + i * spans * size, spans, size);
       });

@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import os
-import platform
 import shlex
 import shutil
 import subprocess
@@ -21,8 +20,17 @@ _AVX2 = "-mavx2 -mfma -mf16c"
 _AVX512 = "-DCOQUANT_AVX512 -DCOQUANT_VNNI"
 TARGETS = {
     "avx2": _AVX2,
+    "avx_vnni": f"{_AVX2} -DCOQUANT_VNNI -mavxvnni",
     "avx512_vnni": f"{_AVX2} {_AVX512} -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni",
+    "arm_dot": "-march=armv8.2-a+dotprod",
+    "avx_vnni_simde": f"{_AVX2} -DCOQUANT_VNNI -DCOQUANT_SIMDE",
     "avx512_vnni_simde": f"{_AVX2} {_AVX512} -DCOQUANT_SIMDE -Wno-psabi",
+}
+_NEEDS = {
+    "avx2": ("avx2", "fma3", "f16c"),
+    "avx_vnni": ("avx2", "avx_vnni"),
+    "avx512_vnni": ("avx512_f", "avx512_bw", "avx512_dq", "avx512_vl", "avx512_vnni"),
+    "arm_dot": ("neon", "dot"),
 }
 _LOADING = threading.Lock()
 
@@ -33,10 +41,8 @@ class BuildError(RuntimeError):
 
 def native_targets() -> list[str]:
     """The instruction sets that this CPU runs, slowest first."""
-    if platform.machine() != "x86_64" or not torch.cpu._is_avx2_supported():
-        return []
-    vnni = torch.cpu._is_avx512_supported() and torch.cpu._is_vnni_supported()
-    return ["avx2", "avx512_vnni"] if vnni else ["avx2"]
+    features = torch.cpu.get_capabilities()
+    return [target for target, needs in _NEEDS.items() if all(map(features.get, needs))]
 
 
 def backend() -> str:
@@ -48,14 +54,15 @@ def backend() -> str:
 @functools.cache
 def _load() -> str:
     native, asked = native_targets(), os.environ.get("COQUANT_KERNELS")
-    choices = ["reference", *native, *(["avx512_vnni_simde"] if native else [])]
+    emulated = [target for target in TARGETS if target.endswith("_simde") and "avx2" in native]
+    choices = ["reference", *native, *emulated]
     if asked and asked not in choices:
         raise ValueError(f"COQUANT_KERNELS={asked} cannot run here; choose from {choices}.")
     if asked == "reference":
         return asked
     try:
         if not native:
-            raise BuildError("they need an x86-64 CPU with AVX2, on Linux")
+            raise BuildError("they need Linux, and x86-64 with AVX2 or ARM with dot products")
         target = asked or native[-1]
         torch.ops.load_library(str(build(target)))
     except (BuildError, OSError) as error:
@@ -94,7 +101,9 @@ def build(target: str) -> Path:
 def _flags(target: str) -> list[str]:
     abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
     common = f"-std=c++20 -O3 -shared -fPIC -fopenmp -fno-math-errno -ffp-contract=fast {abi}"
-    return shlex.split(f"{common} {TARGETS[target]} {os.environ.get('COQUANT_CXXFLAGS', '')}")
+    vendor = "-DCOQUANT_AMD" if "AMD" in torch.cpu.get_capabilities().get("cpu_name", "") else ""
+    extra = os.environ.get("COQUANT_CXXFLAGS", "")
+    return shlex.split(f"{common} {TARGETS[target]} {vendor} {extra}")
 
 
 def _compile(flags: list[str], output: Path) -> None:

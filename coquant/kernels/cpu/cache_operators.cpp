@@ -20,14 +20,14 @@ template <class T>
 Heads<T> heads_of(Arguments& in, Tensor tensor, const char* name, at::ScalarType dtype,
                   at::IntArrayRef shape) {
   Arguments::check(tensor, name, dtype, shape);
-  if (tensor.stride(3) != 1) tensor = tensor.contiguous();
+  if (tensor.stride(3) != 1) tensor = contiguous(tensor);
   return {in.keep<T>(tensor), {tensor.stride(0), tensor.stride(1), tensor.stride(2)}};
 }
 
 Heads<uint8_t> history_of(Arguments& in, const Tensor& packed, const char* name, at::IntArrayRef shape) {
   // unpack_row reads a little into the next row, so there must be one.
-  const bool overlapping = packed.stride(2) < shape[3];
-  return heads_of<uint8_t>(in, overlapping ? packed.contiguous() : packed, name, at::kByte, shape);
+  const bool overlapping = packed.dim() == 4 && packed.stride(2) < shape[3];
+  return heads_of<uint8_t>(in, overlapping ? contiguous(packed) : packed, name, at::kByte, shape);
 }
 
 Tensor pack_cache_op(const Tensor& x, const Tensor& mean, const Tensor& basis, int64_t high,
@@ -42,15 +42,30 @@ Tensor pack_cache_op(const Tensor& x, const Tensor& mean, const Tensor& basis, i
                                       {batch, heads, tokens, transforms.layout.width});
   const int64_t bytes = transforms.layout.bytes(), blocks = ceil_div(tokens, kBlock);
   Tensor packed = empty_rows(x, bytes, at::kByte);
-  uint8_t* out = packed.mutable_data_ptr<uint8_t>();
-  at::parallel_for(0, batch * heads * blocks, 8, [&](int64_t begin, int64_t end) {
-    for (int64_t i = begin; i < end; ++i) {
-      const int64_t row = i / blocks, head = row % heads, first = i % blocks * kBlock;
-      pack_head(transforms, head, source(row / heads, head).from(first), std::min(kBlock, tokens - first),
-                low_bits, high_bits, clip, out + (row * tokens + first) * bytes);
-    }
+  launch("coquant::pack_cache", [=, out = in.result<uint8_t>(packed)](Inputs) {
+    share_out(batch * heads * blocks, 8, [&](int64_t begin, int64_t end) {
+      for (int64_t i = begin; i < end; ++i) {
+        const int64_t row = i / blocks, head = row % heads, first = i % blocks * kBlock;
+        pack_head(transforms, head, source(row / heads, head).from(first), std::min(kBlock, tokens - first),
+                  low_bits, high_bits, clip, out + (row * tokens + first) * bytes);
+      }
+    });
   });
   return packed;
+}
+
+// The part of attention whose length changes from call to call. `mask` may be undefined.
+void attend_to(Attention a, const Tensor& keys, const Tensor& values, const Tensor& mask) {
+  Arguments in;
+  a.length = keys.size(2);
+  a.keys = history_of(in, keys, "keys", {a.batch, a.heads, a.length, a.key.layout.bytes()});
+  a.values = history_of(in, values, "values", {a.batch, a.heads, a.length, a.value.layout.bytes()});
+  if (mask.defined()) {
+    const at::DimVector shape{a.batch, a.heads * a.group, a.queries, a.length};
+    if (mask.scalar_type() == at::kBool) a.allowed = heads_of<bool>(in, mask.expand(shape), "mask", at::kBool, shape);
+    else a.added = heads_of<float>(in, as_float(mask, "mask").expand(shape), "mask", at::kFloat, shape);
+  }
+  if (a.batch && a.group && a.queries) a.run();
 }
 
 Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& values,
@@ -60,28 +75,24 @@ Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& value
   TORCH_CHECK(query.dim() == 4 && keys.dim() == 4 && values.dim() == 4,
               "coquant: query, keys and values must be [batch, heads, tokens, width]");
   const int64_t batch = query.size(0), query_heads = query.size(1), queries = query.size(2);
-  const int64_t heads = keys.size(1), length = keys.size(2);
+  const int64_t heads = keys.size(1);
   TORCH_CHECK(heads > 0 && query_heads % heads == 0, "coquant: ", query_heads,
               " query heads cannot share ", heads, " key-value heads");
   Arguments in;
   Attention a{};
-  a.batch = batch, a.heads = heads, a.group = query_heads / heads, a.queries = queries, a.length = length;
+  a.batch = batch, a.heads = heads, a.group = query_heads / heads, a.queries = queries;
   a.scale = scale, a.softcap = softcap, a.causal = causal;
   a.key = head_transforms(in, key_mean, key_basis, heads, key_high, low_bits);
   a.value = head_transforms(in, value_mean, value_basis, heads, value_high, low_bits);
   a.query = heads_of<float>(in, as_float(query, "query"), "query", at::kFloat,
                             {batch, query_heads, queries, a.key.layout.width});
-  a.keys = history_of(in, keys, "keys", {batch, heads, length, a.key.layout.bytes()});
-  a.values = history_of(in, values, "values", {batch, heads, length, a.value.layout.bytes()});
-  if (present(mask)) {
-    const at::DimVector shape{batch, query_heads, queries, length};
-    if (mask->scalar_type() == at::kBool) a.allowed = heads_of<bool>(in, mask->expand(shape), "mask", at::kBool, shape);
-    else a.added = heads_of<float>(in, as_float(*mask, "mask").expand(shape), "mask", at::kFloat, shape);
-  }
   Tensor out = at::empty({batch, queries, query_heads, a.value.layout.width}, query.options().dtype(at::kFloat));
-  a.out = out.mutable_data_ptr<float>();
-  if (out.numel()) a.run();
-  return as_dtype(out, query.scalar_type());
+  a.out = in.result<float>(out);
+  launch("coquant::attention",
+         [a, keys = Late(keys), values = Late(values), mask = Late(mask.value_or(Tensor()))](Inputs inputs) {
+           attend_to(a, keys(inputs), values(inputs), mask(inputs));
+         });
+  return converted(out, query.scalar_type());
 }
 
 }  // namespace

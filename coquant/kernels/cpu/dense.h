@@ -26,7 +26,12 @@ COQUANT_INLINE void with_constant(int64_t count, const Body& body) {
   body(std::integral_constant<int, Most>{});
 }
 
-constexpr int kDenseRows = kRegisters / 8;  // by four vectors: half the registers
+// The size, at most `most`, that cuts `count` into the fewest and most even blocks.
+constexpr int64_t even_block(int64_t count, int64_t most) {
+  return count <= most ? std::max<int64_t>(count, 1) : ceil_div(count, ceil_div(count, most));
+}
+
+constexpr int kDenseRows = kRegisters == 32 ? 4 : 3;  // of sums, each four vectors wide
 
 template <int M, class T>
 COQUANT_INLINE void dots_tile(Rows<const float> a, Rows<const T> b, int64_t n, int64_t depth,
@@ -56,8 +61,8 @@ COQUANT_INLINE void dots_tile(Rows<const float> a, Rows<const T> b, int64_t n, i
 template <class T>
 void dots(Rows<const float> a, int64_t m, Rows<const T> b, int64_t n, int64_t depth,
           Rows<float> out) {
-  for (int64_t i = 0; i < m; i += kDenseRows)
-    with_constant<kDenseRows>(m - i, [&](auto rows) {
+  for (int64_t i = 0, block = even_block(m, kDenseRows); i < m; i += block)
+    with_constant<kDenseRows>(std::min(block, m - i), [&](auto rows) {
       for (int64_t j = 0; j < n; j += 4)
         dots_tile<rows()>(a.from(i), b.from(j), n - j, depth, out.from(i, j));
     });
@@ -82,10 +87,10 @@ COQUANT_INLINE void accumulate_tile(Rows<const float> a, Rows<const T> b, int64_
 template <class T>
 void accumulate(Rows<const float> a, int64_t m, Rows<const T> b, int64_t n, int64_t depth,
                 Rows<float> out) {
-  for (int64_t j = 0; j < n;) {
+  for (int64_t j = 0, block = even_block(m, kDenseRows); j < n;) {
     const bool wide = n - j >= 4 * kLanes;
-    for (int64_t i = 0; i < m; i += kDenseRows)
-      with_constant<kDenseRows>(m - i, [&](auto rows) {
+    for (int64_t i = 0; i < m; i += block)
+      with_constant<kDenseRows>(std::min(block, m - i), [&](auto rows) {
         const auto right = b.from(0, j);
         if (wide) accumulate_tile<rows(), 4>(a.from(i), right, depth, kLanes, out.from(i, j));
         else accumulate_tile<rows(), 1>(a.from(i), right, depth, n - j, out.from(i, j));

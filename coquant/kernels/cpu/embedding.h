@@ -20,7 +20,7 @@ void dequantize_row(Codes w, int64_t output, int64_t width, float scale, float* 
 
 inline void embed(const Site& site, const Weight& w, const int64_t* indices, int64_t count, float* out) {
   const int64_t width = site.width, low = width - site.high;
-  at::parallel_for(0, count, 16, [&](int64_t begin, int64_t end) {
+  share_out(count, 16, [&](int64_t begin, int64_t end) {
     const Scratch<float> memory(2 * width + site.rank);
     float *z = memory.get(), *spare = z + width;
     for (int64_t i = begin; i < end; ++i) {

@@ -18,9 +18,11 @@ Site site_of(Arguments& in, const Tensor& channels, const MaybeTensor& order,
   const float* rows = in.exact<float>(reflector_scales, "reflector_scales", at::kFloat, {2, rank});
   const int32_t* indices = in.exact<int32_t>(order, "order", at::kInt, {width});
   if (indices) {
-    uint32_t largest = 0;
-    for (int64_t k = 0; k < width; ++k) largest = std::max<uint32_t>(largest, indices[k]);
+    uint32_t largest = 0, moved = 0;
+    for (uint32_t k = 0; k < uint32_t(width); ++k)
+      largest = std::max<uint32_t>(largest, indices[k]), moved |= indices[k] ^ k;
     TORCH_CHECK(largest < width, "coquant: order holds an index outside [0, ", width, ")");
+    if (!moved) indices = nullptr;
   }
   return {width, high, rank, affine, affine + width, indices,
           in.exact<int8_t>(reflector, "reflector", at::kChar, {rank, width}), rows, rows + rank,
@@ -60,8 +62,12 @@ std::tuple<Tensor, Tensor> project_quantize_op(
     prologue.gate = in.rows(*gate, "gate");
   }
   Tensor codes = empty_rows(x, site.width, at::kChar), scales = empty_rows(x, 2, at::kFloat);
-  project_quantize(site, {int(low_bits), int(high_bits), float(clip)}, prologue, in.rows(x, "x"),
-                   x.numel() / site.width, codes.mutable_data_ptr<int8_t>(), scales.mutable_data_ptr<float>());
+  launch("coquant::project_quantize",
+         [site, prologue, grids = Grids{int(low_bits), int(high_bits), float(clip)}, x = in.rows(x, "x"),
+          tokens = x.numel() / site.width, codes = in.result<int8_t>(codes),
+          scales = in.result<float>(scales)](Inputs) {
+           project_quantize(site, grids, prologue, x, tokens, codes, scales);
+         });
   return {codes, scales};
 }
 
@@ -87,8 +93,10 @@ Tensor multiply(const Tensor& codes, const Tensor& token_scales, at::TensorList 
   const auto* x_scales = in.exact<float>(token_scales, "token_scales", at::kFloat, scale_shape);
   Tensor out = empty_rows(codes, total, at::kFloat);
   if (const int64_t tokens = codes.numel() / width)
-    Product(x, x_scales, tokens, width - high, high).run(weights, {out.mutable_data_ptr<float>(), total});
-  return as_dtype(out, dtype);
+    launch("coquant::product", [=, weights = std::move(weights), y = in.result<float>(out)](Inputs) {
+      Product(x, x_scales, tokens, width - high, high).run(weights, {y, total});
+    });
+  return converted(out, dtype);
 }
 
 Tensor product_op(const Tensor& codes, const Tensor& token_scales, at::TensorList low_codes,
@@ -123,7 +131,7 @@ Tensor embedding_op(const Tensor& indices, const Tensor& channels, const MaybeTe
                       " is outside the vocabulary of ", weight.outputs);
   Tensor out = empty_rows(indices.unsqueeze(-1), site.width, at::kFloat);
   embed(site, weight, rows, indices.numel(), out.mutable_data_ptr<float>());
-  return as_dtype(out, dtype);
+  return converted(out, dtype);
 }
 
 }  // namespace

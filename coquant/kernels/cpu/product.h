@@ -2,24 +2,25 @@
 // each of its 64-byte rows gives every output 4 bytes, which is one step of a byte dot product.
 #pragma once
 
-#include <ATen/Parallel.h>
-
 #include <stdexcept>
 #include <vector>
 
 #include "dense.h"
 #include "scratch.h"
+#include "threads.h"
 
 namespace coquant {
 
 constexpr int kTile = 16, kRowBytes = 64, kTileVectors = kTile / kLanes;
 
 // The register tile: tokens by weight tiles.
-constexpr int kTokens = 6, kTiles = kRegisters == 32 ? 4 : 1;
+constexpr int kTokens = 6, kTiles = kLanes == 16 ? 4 : 1;
 
 // A format turns kRows stored rows into kSteps vectors of bytes, each byte a level plus kBias.
+constexpr int kLargestLevel = 63;  // below 8 bits, with the bias
+
 struct Nibbles {
-  static constexpr int kRows = 1, kSteps = 2, kBias = 32, kLargest = 63;
+  static constexpr int kRows = 1, kSteps = 2, kBias = 32;
   static COQUANT_INLINE Ints step(const uint8_t* rows, int s) {
 #define COQUANT_LEVELS 0, 8, 13, 17, 21, 24, 27, 30, 33, 36, 39, 42, 46, 50, 55, 63
     static constexpr uint8_t table[] = {COQUANT_LEVELS, COQUANT_LEVELS, COQUANT_LEVELS,
@@ -29,7 +30,7 @@ struct Nibbles {
 };
 
 struct Sixes {
-  static constexpr int kRows = 3, kSteps = 4, kBias = 32, kLargest = 63;
+  static constexpr int kRows = 3, kSteps = 4, kBias = 32;
   static COQUANT_INLINE Ints step(const uint8_t* rows, int s) {
     const auto row = [&](int r) { return read<Ints>(rows + r * kRowBytes); };
     if (s < 3) return row(s) & 0x3f3f3f3f;
@@ -37,15 +38,15 @@ struct Sixes {
   }
 };
 
-struct Bytes {  // stays signed where sums are narrow: see signed_dot
-  static constexpr int kRows = 1, kSteps = 1, kBias = kWideSums ? 128 : 0, kLargest = 255;
+struct Bytes {
+  static constexpr int kRows = 1, kSteps = 1, kBias = kSignedBytes ? 0 : 128;
   static COQUANT_INLINE Ints step(const uint8_t* rows, int) {
     return read<Ints>(rows) ^ int32_t(kBias * 0x01010101u);
   }
 };
 
 struct Unpacked {  // nibbles or sixes, expanded once for many tokens
-  static constexpr int kRows = 1, kSteps = 1, kBias = 32, kLargest = 63;
+  static constexpr int kRows = 1, kSteps = 1, kBias = 32;
   static COQUANT_INLINE Ints step(const uint8_t* rows, int) { return read<Ints>(rows); }
 };
 
@@ -72,24 +73,23 @@ struct Weight {
 class Activations {
  public:
   Activations(Rows<const int8_t> codes, int64_t tokens, int64_t width)
-      : steps_(round_up(width, 16) / 4), block_(std::min<int64_t>(tokens, kTokens)),
+      : steps_(round_up(width, 16) / 4), block_(even_block(tokens, kTokens)),
         quads_(round_up(tokens, block_) * steps_), sums_(tokens), largest_(tokens) {
-    at::parallel_for(0, tokens, 4 * kTokens, [&](int64_t begin, int64_t end) {
+    share_out(tokens, 4 * kTokens, [&](int64_t begin, int64_t end) {
       for (int64_t token = begin; token < end; ++token) add(token, codes[token], width);
     });
-    largest = *std::max_element(largest_.get(), largest_.get() + tokens);
+    const int largest = *std::max_element(largest_.get(), largest_.get() + tokens);
     if (largest > 127) throw std::invalid_argument("activation codes must lie in [-127, 127]");
+    safe_steps = 32767 / (2 * kLargestLevel * std::max(largest, 1));
   }
-  int32_t* quads(int64_t token) const {
-    return quads_.get() + token / block_ * block_ * steps_ + token % block_;
-  }
-  int64_t stride() const { return block_; }
+  int32_t* quads(int64_t first_token) const { return quads_.get() + first_token * steps_; }
+  int64_t block() const { return block_; }
   int32_t sum(int64_t token) const { return sums_.get()[token]; }
-  int largest;
+  int64_t safe_steps;  // whose sums fit in 16 bits: 17 for 4-bit activations, 2 for 8-bit ones
 
  private:
   void add(int64_t token, const int8_t* codes, int64_t width) {
-    int32_t sum = 0, *out = quads(token);
+    int32_t sum = 0, *out = quads(token - token % block_) + token % block_;
     int8_t least = 0, most = 0;
     for (int64_t k = 0; k < width; ++k)
       sum += codes[k], least = std::min(least, codes[k]), most = std::max(most, codes[k]);
@@ -109,31 +109,33 @@ using Totals = Ints[kTokens][kTiles * kTileVectors];
 template <class Format, int M, int Tiles>
 void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals) {
   constexpr int N = Tiles * kTileVectors, kGroupBytes = Format::kRows * kRowBytes;
-  constexpr bool kSigned = Format::kBias == 0;
+  constexpr bool kSigned = Format::kBias == 0 && !kWideSums;  // takes signed_dot
+  constexpr int kChains = kWideSums && M * N <= 2 ? 2 : 1;    // to hide the product's latency
   const int64_t groups = w.rows / Format::kRows, tile_bytes = w.rows * kRowBytes;
-  const int64_t stride = x.stride();
-  // How many steps fit in 16 bits: 17 for 4-bit activations, 2 for 8-bit ones.
-  const int64_t safe_steps = 32767 / (2 * Format::kLargest * std::max(x.largest, 1));
-  const bool widen_often = !kWideSums && safe_steps < Format::kSteps;
-  const int64_t run = kWideSums || kSigned || widen_often ? groups : safe_steps / Format::kSteps;
+  const int64_t stride = x.block();
+  const bool widen_often = !kWideSums && x.safe_steps < Format::kSteps;
+  const int64_t run = kWideSums || kSigned || widen_often ? groups : x.safe_steps / Format::kSteps;
   const int32_t* quads = x.quads(token);
   const uint8_t* rows = w.data;
   COQUANT_UNROLL for (int i = 0; i < M; ++i)
     COQUANT_UNROLL for (int j = 0; j < N; ++j) totals[i][j] = Ints{} - Format::kBias * x.sum(token + i);
 
   for (int64_t first = 0; first < groups; first += run) {
-    std::conditional_t<kSigned, Ints, Sums> sums[M][N] = {};
+    std::conditional_t<kSigned, Ints, Sums> sums[kChains * M][N] = {};
     const auto flush = [&]() __attribute__((always_inline)) {
-      COQUANT_UNROLL for (int i = 0; i < M; ++i)
+      COQUANT_UNROLL for (int i = 0; i < kChains * M; ++i)
         COQUANT_UNROLL for (int j = 0; j < N; ++j) {
-          if constexpr (kSigned) totals[i][j] += sums[i][j];
-          else totals[i][j] += finish(sums[i][j]), sums[i][j] = Sums{};
+          if constexpr (kSigned) totals[i % M][j] += sums[i][j];
+          else totals[i % M][j] += finish(sums[i][j]), sums[i][j] = Sums{};
         }
     };
     for (int64_t left = std::min(run, groups - first); left > 0; --left, rows += kGroupBytes) {
       if constexpr (!std::is_same_v<Format, Unpacked>)
-        COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r)
-          __builtin_prefetch(rows + r % Tiles * tile_bytes + r / Tiles * kRowBytes + 2048 / Tiles);
+        COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r) {
+          const uint8_t* row = rows + r % Tiles * tile_bytes + r / Tiles * kRowBytes;
+          if constexpr (M == 1 && Tiles == 1) prefetch_once(row + 4096);
+          else __builtin_prefetch(row + 2048 / Tiles);
+        }
       COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s, quads += stride) {
         Ints weights[N];
         COQUANT_UNROLL for (int j = 0; j < N; ++j)
@@ -142,11 +144,12 @@ void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals)
         COQUANT_UNROLL for (int i = 0; i < M; ++i) {
           const Ints quad = Ints{} + quads[i];
           COQUANT_UNROLL for (int j = 0; j < N; ++j) {
-#if !defined(COQUANT_VNNI)
-            if constexpr (kSigned) sums[i][j] += signed_dot(weights[j], quad);
+            auto& sum = sums[s % kChains * M + i][j];
+#if defined(__x86_64__) && !defined(COQUANT_VNNI)
+            if constexpr (kSigned) sum += signed_dot(weights[j], quad);
             else
 #endif
-              sums[i][j] = dot(sums[i][j], weights[j], quad);
+              sum = dot(sum, weights[j], quad);
           }
         }
         if constexpr (Format::kSteps > 2)
@@ -189,21 +192,24 @@ class Product {
   void run(const std::vector<Weight>& weights, Rows<float> out) const {
     constexpr int64_t kStrip = kTiles * kTile;
     constexpr int64_t kUnpackFrom = 3 * kTokens;  // fewer tokens do not repay a pass over memory
+    constexpr int64_t kLeastWeights = 1 << 17;    // in a thread's piece
     int64_t strips = 0;
     for (const Weight& w : weights) strips += ceil_div(w.outputs, kStrip);
     const bool many = tokens_ >= kUnpackFrom;
-    at::parallel_for(0, strips, 1, [&](int64_t begin, int64_t end) {
+    share_out(strips, many ? 1 : ceil_div(kLeastWeights, kStrip * low_), [&](int64_t begin, int64_t end) {
       const Scratch<uint8_t> panel(many ? kStrip * round_up(low_, 16) : 0);
-      int64_t strip = 0, column = 0;
+      uint8_t* spare = many ? panel.get() : nullptr;
+      int64_t strip = 0, column = 0;  // at which a weight starts
       for (const Weight& w : weights) {
         const int64_t tiles = ceil_div(w.outputs, kTile);
-        for (int64_t tile = 0; tile < tiles; tile += kTiles, ++strip) {
-          if (strip < begin || strip >= end) continue;
-          uint8_t* spare = many ? panel.get() : nullptr;
-          if (tile + kTiles <= tiles) run_strip<kTiles>(w, tile, spare, out.from(0, column));
-          else for (int64_t t = tile; t < tiles; ++t) run_strip<1>(w, t, spare, out.from(0, column));
+        const int64_t last = std::min(tiles, (end - strip) * kTiles);
+        for (int64_t tile = std::max<int64_t>(begin - strip, 0) * kTiles; tile < last; tile += kTiles) {
+          const int64_t stop = std::min(tile + kTiles, tiles);
+          // One token waits for memory, which serves a single stream fastest.
+          if (tokens_ > 1 && stop - tile == kTiles) run_strip<kTiles>(w, tile, spare, out.from(0, column));
+          else for (int64_t t = tile; t < stop; ++t) run_strip<1>(w, t, spare, out.from(0, column));
         }
-        column += w.outputs;
+        strip += ceil_div(tiles, kTiles), column += w.outputs;
       }
     });
   }
@@ -211,11 +217,12 @@ class Product {
  private:
   template <int Tiles>
   void run_strip(const Weight& w, int64_t tile, uint8_t* panel, Rows<float> out) const {
+    for (int row = 0; row < 3; ++row) __builtin_prefetch(w.scales + row * w.outputs + (tile + 2) * kTile);
     Codes low = w.parts[0].from(tile);
     if (panel && low.bits == 4) low = unpack<Nibbles>(low, Tiles, panel);
     if (panel && low.bits == 6) low = unpack<Sixes>(low, Tiles, panel);
-    for (int64_t token = 0; token < tokens_; token += kTokens)
-      with_constant<kTokens>(tokens_ - token, [&](auto count) {
+    for (int64_t token = 0; token < tokens_; token += x_[0].block())
+      with_constant<kTokens>(std::min(x_[0].block(), tokens_ - token), [&](auto count) {
         Totals lows, highs;
         multiply_part<count(), Tiles>(x_[0], token, low, lows);
         multiply_part<count(), Tiles>(x_[1], token, w.parts[1].from(tile), highs);
@@ -226,7 +233,7 @@ class Product {
           const Floats high_scale = load(w.scales + w.outputs + n, rest);
           Floats offset = load(w.scales + 2 * w.outputs + n, rest);
           if (w.bias) offset += load(w.bias + n, rest);
-          COQUANT_UNROLL for (int i = 0; i < count(); ++i) {
+          for (int i = 0; i < count(); ++i) {
             const float* scale = scales_ + 2 * (token + i);
             store(out[token + i] + n, to_floats(lows[i][j]) * (low_scale * scale[0]) +
                       (to_floats(highs[i][j]) * (high_scale * scale[1]) + offset), rest);

@@ -1,11 +1,10 @@
 // A site's transform and its dynamic quantization, a few tokens at a time while they are in cache.
 #pragma once
 
-#include <ATen/Parallel.h>
-
 #include "mixing.h"
 #include "rounding.h"
 #include "scratch.h"
+#include "threads.h"
 
 namespace coquant {
 
@@ -57,7 +56,7 @@ inline void reflect(const Site& site, Rows<float> z, int64_t tokens, Rows<float>
   constexpr int64_t kForkBytes = 1 << 16, kColumns = 4 * kLanes;
   const int64_t width = site.width, rank = site.rank;
   const Rows<const int8_t> q{site.reflector, width};
-  at::parallel_for(0, rank, ceil_div(kForkBytes, width), [&](int64_t begin, int64_t end) {
+  share_out(rank, ceil_div(kForkBytes, width), [&](int64_t begin, int64_t end) {
     dots(z, tokens, q.from(begin), end - begin, width, t.from(0, begin));
   });
   for (int64_t i = 0; i < tokens; ++i) {
@@ -69,7 +68,7 @@ inline void reflect(const Site& site, Rows<float> z, int64_t tokens, Rows<float>
     }
   }
   const int64_t grain = ceil_div(kForkBytes, rank * kColumns);
-  at::parallel_for(0, ceil_div(width, kColumns), grain, [&](int64_t begin, int64_t end) {
+  share_out(ceil_div(width, kColumns), grain, [&](int64_t begin, int64_t end) {
     const int64_t first = begin * kColumns, count = std::min(end * kColumns, width) - first;
     // Sixteen rows at a time: more, at a power-of-two stride, evict each other from the cache.
     for (int64_t j = 0; j < rank; j += 16)
@@ -102,11 +101,10 @@ inline float quantize_part(const float* z, int64_t width, int bits, float clip, 
 // x [tokens, width] -> codes [tokens, width] and scales [tokens, 2]
 inline void project_quantize(const Site& site, const Grids& grids, const Prologue& prologue,
                              Rows<const float> x, int64_t tokens, int8_t* codes, float* scales) {
-  constexpr int64_t kBlock = 8;
   const int64_t width = site.width, low = width - site.high;
   const int64_t stride = round_up(width, 16) + 16;  // rows fall in different cache sets
-  const int64_t block = std::min(kBlock, tokens);
-  at::parallel_for(0, tokens, kBlock, [&](int64_t begin, int64_t end) {
+  const int64_t block = std::clamp<int64_t>(ceil_div(tokens, at::get_num_threads()), 3, 12);
+  share_out(tokens, block, [&](int64_t begin, int64_t end) {
     const Scratch<float> memory((block + 1) * stride + block * site.rank);
     const Rows<float> z{memory.get(), stride}, t{z[block + 1], site.rank};
     float* spare = z[block];
@@ -115,7 +113,7 @@ inline void project_quantize(const Site& site, const Grids& grids, const Prologu
       for (int64_t i = 0; i < count; ++i) {
         centre_and_scale(site, prologue, first + i, x[first + i], site.order ? spare : z[i]);
         if (site.order)
-          for (int64_t k = 0; k < width; ++k) z[i][k] = spare[site.order[k]];
+          COQUANT_UNROLL for (int64_t k = 0; k < width; ++k) z[i][k] = spare[site.order[k]];
       }
       if (site.rank) reflect(site, z, count, t);
       for (int64_t i = 0; i < count; ++i) {

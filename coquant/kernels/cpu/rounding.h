@@ -24,14 +24,13 @@ inline Range range_of(const float* x, int64_t width) {
 // codes = clamp(round((x - offset) / step), least, most), ties to even, as bytes.
 inline void round_to_bytes(const float* x, int64_t width, float offset, float step, float least,
                            float most, void* codes) {
-  typedef uint8_t Bytes __attribute__((vector_size(kLanes)));
   auto* out = static_cast<uint8_t*>(codes);
   if (!(step > 0 && std::isfinite(step))) return (void)std::fill_n(out, width, 0);
   for (int64_t k = 0; k < width; k += kLanes) {
     const Floats scaled = (load(x + k, width - k) - offset) / step;
     // Adding 1.5 × 2²³ leaves the rounded integer in the low bits.
     const Floats rounded = smaller(larger(scaled, splat(least)), splat(most)) + 12582912.f;
-    const Bytes bytes = __builtin_convertvector((Ints)rounded, Bytes);
+    const LaneBytes bytes = narrow((Ints)rounded);
     if (width - k >= kLanes) write(out + k, bytes);
     else std::memcpy(out + k, &bytes, width - k);
   }
