@@ -1,6 +1,8 @@
-"""`coquant.compile`: one compiled graph that every block of a stack runs."""
+"""`coquant.compile`: one compiled graph that every block of a stack runs, and on the CPU a tape
+for each block's decoding step."""
 
 import functools
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +16,17 @@ from transformers import PreTrainedModel
 import coquant.passes as passes
 from coquant.checkpoint.saving import mark_quantized
 from coquant.deploy.plain import PlainLayer, plain_copy
+from coquant.deploy.slots import LayerSlot, Slot
+from coquant.deploy.steps import TapedSteps
 from coquant.kernels import backend
 from coquant.models.attention import CACHE_KEYWORDS
 from coquant.models.cache import GrowingLayer, packed_layer
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
+from coquant.models.watching import first_argument
 from coquant.tensor.subspace_tensor import code_version
+
+SPARE_ROWS = 32  # or a short history would move at every step
 
 
 def compile(model: nn.Module, **options: Any) -> nn.Module:
@@ -30,13 +37,15 @@ def compile(model: nn.Module, **options: Any) -> nn.Module:
     packed = Packed.of(model)
     if not packed.weights:
         raise ValueError("coquant.compile takes a quantized model; use torch.compile for others.")
-    if next(iter(packed.weights.values())).is_cpu:
-        backend()  # so that the graphs call the C++ kernels directly
+    # Asking loads the C++ kernels, so that the graphs call them directly.
+    native = next(iter(packed.weights.values())).is_cpu and backend() != "reference"
+    taped = native and options.get("backend", "inductor") == "inductor"
+    taped = taped and not options.get("disable")
     run = torch.compile(_run, **_with_our_passes(options))
     twin, record = copy_tree(model), vars(model).get("coquant_record")
     float_cache = record is not None and record["recipe"].get("kv_cache") is False
     for index, block in enumerate(_blocks(twin)):
-        vars(block)["forward"] = _CompiledBlock(block, run, index == 0, float_cache)
+        vars(block)["forward"] = _CompiledBlock(block, run, index == 0, float_cache, taped)
     if record is not None:
         mark_quantized(twin, record)
     return twin
@@ -64,8 +73,13 @@ class _CompiledBlock:
     """A block's forward pass. What differs between blocks, or needs Python, is dealt with here, so
     that the graph sees only tensors."""
 
-    def __init__(self, block: nn.Module, run: Any, leads: bool, float_cache: bool) -> None:
+    def __init__(
+        self, block: nn.Module, run: Any, leads: bool, float_cache: bool, taped: bool
+    ) -> None:
         self.plain, self.run, self.leads = plain_copy(block), run, leads
+        self.steps = TapedSteps(block) if taped else None
+        parameters = inspect.signature(block.forward).parameters.values()
+        self.names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
         marker = "is_causal" if float_cache else "kv_codec"
         owners: list[Any] = [
             m for m in block.modules() if hasattr(m, marker) and hasattr(m, "layer_idx")
@@ -74,63 +88,49 @@ class _CompiledBlock:
         _free_high_widths(self.plain)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if len(args) > 1 and self.attention:  # GPT-2 passes its cache by position
+            args, kwargs = self._by_keyword(args, kwargs)
         for keyword in CACHE_KEYWORDS if self.attention else ():
             if kwargs.get(keyword) is not None:
-                kwargs[keyword] = self._slot(
-                    kwargs[keyword], args[0] if args else kwargs["hidden_states"]
-                )
+                slot = kwargs[keyword] = self._slot(kwargs[keyword], first_argument(args, kwargs))
+                if type(slot) is Slot:
+                    if self.steps and (output := self.steps.run(args, kwargs)) is not None:
+                        return output
+                    # Dynamo would guard on the buffers that these are views of.
+                    kwargs[keyword] = Slot(slot.keys.detach(), slot.values.detach())
         if self.leads:  # it is the one that triggers compilation
             _free_lengths((args, kwargs))
         with torch.no_grad():
             return self.run(self.plain, args, kwargs)
+
+    def _by_keyword(self, args: Any, kwargs: Any) -> tuple[Any, Any]:
+        if len(args) > len(self.names):
+            return args, kwargs
+        return args[:1], dict(zip(self.names[1:], args[1:], strict=False), **kwargs)
 
     def _slot(self, cache: Any, hidden: Tensor) -> Any:
         """Makes room for the new tokens in this block's layer of the cache."""
         assert self.attention is not None
         index, codec = self.attention.layer_idx, getattr(self.attention, "kv_codec", None)
         if codec is None:
-            return _LayerSlot(cache.layers[index]) if index < len(cache.layers) else cache
+            return LayerSlot(cache.layers[index]) if index < len(cache.layers) else cache
         layer, (batch, tokens, _) = packed_layer(cache, index), hidden.shape
         if type(layer) is GrowingLayer and layer.is_initialized:
-            layer.extend(tokens)
-            return _Slot(layer.keys, layer.values)
+            layer.extend(tokens, SPARE_ROWS)
+            return Slot(layer.keys, layer.values)
         shapes = [(batch, len(codec.key_mean), tokens, size) for size in codec.row_bytes()]
         blank = [hidden.new_zeros(shape, dtype=torch.uint8) for shape in shapes]
         if layer is None or not layer.is_compileable:
-            return _Slot(*cache.update(*blank, index))
+            return Slot(*cache.update(*blank, index))
         if not layer.is_initialized:
             layer.lazy_initialization(*blank)
-        return _LayerSlot(layer)
-
-
-class _Slot:
-    """A layer's history, whose last rows are reserved for the tokens being run."""
-
-    layers = ()
-
-    def __init__(self, keys: Any, values: Any) -> None:
-        self.keys, self.values = keys, values
-
-    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-        length = self.keys.shape[2]
-        rows = torch.arange(length - keys.shape[2], length, device=keys.device)
-        return self.keys.index_copy_(2, rows, keys), self.values.index_copy_(2, rows, values)
-
-
-class _LayerSlot(_Slot):
-    """A static or a float layer, which a graph can update by itself."""
-
-    def __init__(self, layer: Any) -> None:
-        self.layer = layer
-
-    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-        return self.layer.update(keys, values)
+        return LayerSlot(layer)
 
 
 def _free_lengths(inputs: Any) -> None:
     """Ask for one graph for all batch sizes and lengths, without waiting to see them change."""
     for leaf in tree_leaves(inputs):
-        if type(leaf) is _Slot:
+        if type(leaf) is Slot:
             for rows in (leaf.keys, leaf.values):
                 maybe_mark_dynamic(rows, [0, 2])
         elif isinstance(leaf, Tensor):

@@ -3,6 +3,7 @@ on each call, or to pickle when it is saved."""
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from coquant.formats.levels import stored_bits
@@ -48,17 +49,27 @@ def plain_copy(module: nn.Module) -> nn.Module:
             plain: nn.Module = PlainLayer(
                 layer, sites.setdefault(weight._format.site, str(len(sites)))
             )
-            if isinstance(layer, nn.Embedding) and hasattr(layer, "embed_scale"):
-                plain = _Scaled(plain, layer.embed_scale)  # type: ignore[arg-type]
+            if isinstance(layer, nn.Embedding) and type(layer).forward is not nn.Embedding.forward:
+                plain = _scaled_like(layer, plain)
             if not name:
                 return plain
             twin.set_submodule(name, plain)
     return twin
 
 
-class _Scaled(nn.Module):
-    """Gemma's embedding, which scales what it looks up."""
+def _scaled_like(embedding: Any, lookup: nn.Module) -> nn.Module:
+    """For an embedding with a forward pass of its own. Gemma's and BART's only scale."""
+    scaled = _Scaled(lookup, getattr(embedding, "embed_scale", 1.0))
+    ids = torch.tensor([[0, embedding.num_embeddings - 1]], device=embedding.weight.device)
+    if not torch.allclose(scaled(ids), embedding(ids), rtol=1e-2):
+        raise ValueError(
+            f"{type(embedding).__name__} does more than look up and scale, so it cannot be "
+            "exported packed; quantize with head_bits=None."
+        )
+    return scaled
 
+
+class _Scaled(nn.Module):
     def __init__(self, lookup: Any, scale: float | Tensor) -> None:
         super().__init__()
         self.lookup = lookup

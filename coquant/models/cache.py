@@ -32,13 +32,13 @@ class GrowingLayer(DynamicLayer):
         self.values[:, :, -keys.shape[2] :] = values
         return self.keys, self.values
 
-    def extend(self, tokens: int) -> None:
+    def extend(self, tokens: int, least_spare: int = 1) -> None:
         """Lengthen the history by rows that the caller must fill."""
-        self.keys = _extended(self.keys, tokens).detach()
-        self.values = _extended(self.values, tokens).detach()
+        self.keys = _extended(self.keys, tokens, least_spare)
+        self.values = _extended(self.values, tokens, least_spare)
 
 
-def _extended(rows: Tensor, tokens: int) -> Tensor:
+def _extended(rows: Tensor, tokens: int, least_spare: int) -> Tensor:
     """At least one row always stays spare, so that a compiled graph sees one kind of stride."""
     batch, heads, length, width = rows.shape
     capacity = rows.untyped_storage().nbytes() // (batch * heads * width)
@@ -47,7 +47,8 @@ def _extended(rows: Tensor, tokens: int) -> Tensor:
     total = length + tokens
     if total < capacity and rows.stride() == strides and not rows.storage_offset() and writable:
         return rows.as_strided((batch, heads, total, width), strides)
-    grown = empty_bytes((batch, heads, total + total // SPARE_SHARE + 1, width), rows.device)
+    capacity = total + max(total // SPARE_SHARE, least_spare)
+    grown = empty_bytes((batch, heads, capacity, width), rows.device)
     grown[:, :, :length] = rows
     return grown[:, :, :total]
 

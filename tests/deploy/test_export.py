@@ -48,6 +48,17 @@ def test_the_full_pass_and_the_step_at_any_size(family):
     assert distance(torch.cat(outputs, 1), logits(model, ids)) < 0.02
 
 
+def test_an_embedding_with_code_of_its_own_is_not_dropped():
+    class Shifted(torch.nn.Embedding):
+        def forward(self, ids):
+            return super().forward(ids) + 1
+
+    model = quantized(tiny(num_hidden_layers=1))
+    model.get_input_embeddings().__class__ = Shifted
+    with pytest.raises(ValueError, match="head_bits=None"):
+        coquant.export(model)
+
+
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
