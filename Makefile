@@ -12,7 +12,7 @@ demo: $(VENV)/base
 test: $(VENV)/dev
 	$(BIN)/python -m pytest -m "not slow"
 
-# Also needs SIMDe's headers (Debian: libsimde-dev).
+# Also needs, on Debian: libsimde-dev qemu-user g++-aarch64-linux-gnu
 test-all: $(VENV)/dev
 	$(PIP) -e ".[executorch]"
 	$(BIN)/python -m pytest

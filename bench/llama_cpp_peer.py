@@ -48,8 +48,9 @@ class LlamaCpp:
         self.vocabulary = lib.llama_vocab_n_tokens(lib.llama_model_get_vocab(self.model))
         self.bytes = path.stat().st_size
 
-    def run(self, batch: int, prompt: int, new: int) -> list[float]:
+    def run(self, batch: int, history: int, prompt: int, new: int, _patience: float) -> list[float]:
         """The times at which it starts, and at which each new token is ready."""
+        prompt += history
         options = lib.llama_context_default_params()
         options.n_ctx, options.n_seq_max = batch * (prompt + new + 256), batch
         options.n_batch = max(512, batch * prompt)

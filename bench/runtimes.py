@@ -59,6 +59,7 @@ def main() -> None:
                 share = path.stat().st_size / coquant.footprint(model).total_bytes
                 extra = {"of the footprint": f"{share:.2f}×"}
         rows.append({"": target, "KL": divergence(logits), **extra})
+        print(rows[-1], file=sys.stderr)
     name = options.name or Path(options.original).name
     method = "4 windows of 128 test tokens. Each exported file runs in a new process."
     publish(f"runtimes-{name}", f"# Runtimes: {name}", f"{method} {conditions()}", table(rows))

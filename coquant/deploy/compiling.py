@@ -44,7 +44,11 @@ def compile(model: nn.Module, **options: Any) -> nn.Module:
     run = torch.compile(_run, **_with_our_passes(options))
     twin, record = copy_tree(model), vars(model).get("coquant_record")
     float_cache = record is not None and record["recipe"].get("kv_cache") is False
-    for index, block in enumerate(_blocks(twin)):
+    stacks = _stacks(twin)
+    for stack in stacks:
+        if type(stack) is nn.ModuleList:
+            stack.__class__ = _Stack
+    for index, block in enumerate([block for stack in stacks for block in stack] or [twin]):
         vars(block)["forward"] = _CompiledBlock(block, run, index == 0, float_cache, taped)
     if record is not None:
         mark_quantized(twin, record)
@@ -55,8 +59,8 @@ def _run(block: nn.Module, args: Any, kwargs: Any) -> Any:
     return block.forward(*args, **kwargs)
 
 
-def _blocks(model: nn.Module) -> list[nn.Module]:
-    """The members of the outermost quantized stacks, or else the whole model."""
+def _stacks(model: nn.Module) -> list[nn.ModuleList]:
+    """The outermost quantized stacks of a transformers model."""
     stacks = {
         name: stack
         for name, stack in model.named_modules()
@@ -65,8 +69,14 @@ def _blocks(model: nn.Module) -> list[nn.Module]:
     outermost = [
         s for name, s in stacks.items() if not any(name.startswith(f"{n}.") for n in stacks)
     ]
-    blocks = [block for stack in outermost for block in stack]
-    return blocks if blocks and isinstance(model, PreTrainedModel) else [model]
+    return outermost if isinstance(model, PreTrainedModel) else []
+
+
+class _Stack(nn.ModuleList):
+    def __getitem__(self, index: Any) -> Any:
+        """Models slice their whole stack at every step, and a new list costs as much as a block."""
+        whole = isinstance(index, slice) and index.indices(len(self)) == (0, len(self), 1)
+        return self if whole else super().__getitem__(index)
 
 
 class _CompiledBlock:

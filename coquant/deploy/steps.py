@@ -36,20 +36,21 @@ class TapedSteps:
 
     def run(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The block's output, or None if this call is for the compiler."""
+        if torch.is_autocast_enabled("cpu") or torch.compiler.is_compiling():
+            return None
         inputs: list[Tensor] = []
         key = _signature((*args, *kwargs.values()), inputs), *kwargs
-        hidden = inputs[0]
-        is_step = hidden.dim() == 3 and hidden.shape[1] == 1 and hidden.shape[0] <= LARGEST_BATCH
-        if not is_step or torch.is_autocast_enabled("cpu") or torch.compiler.is_compiling():
-            return None
         tape = self.tapes.get(key)
         if tape is None and key not in self.tapes and len(self.tapes) < MOST_TAPES:
-            tape = self.tapes[key] = self._record(args, kwargs, inputs)
+            batch, tokens, _ = inputs[0].shape
+            if tokens == 1 and 0 < batch <= LARGEST_BATCH:
+                tape = self.tapes[key] = self._record(args, kwargs, inputs)
         return None if tape is None else tape.replay(inputs)
 
     def _record(self, args: Any, kwargs: dict[str, Any], inputs: list[Tensor]) -> Tape | None:
         try:
             with torch.inference_mode(False), torch.no_grad():
+                _refuse_users_hooks(self.block)
                 graph = _trace(_in_float32(self.block), args, kwargs, inputs)
                 passes.optimize(graph)
                 return Tape(graph, inputs)
@@ -97,6 +98,14 @@ class _AppendingSlot(Slot):
         tape_ops.append.default(self.keys, keys)
         tape_ops.append.default(self.values, values)
         return self.keys, self.values
+
+
+def _refuse_users_hooks(block: nn.Module) -> None:
+    """They may keep what they see, and a tape would call them only once."""
+    for module in list(block.modules())[1:]:  # the block's own run outside its forward pass
+        for hook in (*module._forward_pre_hooks.values(), *module._forward_hooks.values()):
+            if not str(getattr(hook, "__module__", "")).startswith(("coquant.", "transformers.")):
+                raise Untapeable(f"a {type(module).__name__} has a hook")
 
 
 def _in_float32(block: nn.Module) -> nn.Module:

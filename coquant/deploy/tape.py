@@ -90,7 +90,7 @@ class _Recorder(Interpreter):
         if not input.is_floating_point():
             raise Untapeable(f"the block computes with a {input.dtype} input")
         self._open()
-        tape_ops.fetch(buffer := torch.empty(input.shape, dtype=torch.float32), input)
+        tape_ops.fetch(buffer := _buffer(node.meta["val"]), input)
         return buffer
 
     def _elementwise(self, target: Any, args: Any, out: Any) -> bool:

@@ -43,7 +43,7 @@ def _extended(rows: Tensor, tokens: int, least_spare: int) -> Tensor:
     batch, heads, length, width = rows.shape
     capacity = rows.untyped_storage().nbytes() // (batch * heads * width)
     strides = (heads * capacity * width, capacity * width, width, 1)
-    writable = torch.is_inference_mode_enabled() or not rows.is_inference()
+    writable = not rows.is_inference() or torch.is_inference_mode_enabled()
     total = length + tokens
     if total < capacity and rows.stride() == strides and not rows.storage_offset() and writable:
         return rows.as_strided((batch, heads, total, width), strides)

@@ -75,9 +75,9 @@ def test_half_precision(dtype, compiler_calls):
 
 
 def test_modes_copies_and_threads_change_nothing():
-    model, inputs = quantized(tiny("Qwen3")), tokens(4, 24).split(1)
-    fast = coquant.compile(model)
     with torch.inference_mode():
+        model, inputs = quantized(tiny("Qwen3")), tokens(4, 24).split(1)
+        fast = coquant.compile(model)
         expected = torch.cat([decode(model, fast, ids) for ids in inputs])
     for twin in fast, copy.deepcopy(fast):
         with ThreadPoolExecutor(4) as pool:
@@ -105,6 +105,13 @@ def test_what_changes_between_steps_is_never_frozen(factor, compiler_calls):
     block.__class__ = Peeking
     got = decode(model, coquant.compile(model), tokens(2, 12), mask)
     assert agree(got, decode(model, model, tokens(2, 12), mask)) and len(compiler_calls) == 8
+
+
+def test_a_hook_sees_every_step(compiler_calls):
+    model, seen = quantized(tiny(num_hidden_layers=1)), []
+    model.model.layers[0].mlp.register_forward_hook(lambda *_: seen.append(None))
+    decode(model, coquant.compile(model), tokens(1, 10))
+    assert len(seen) == 1 + 6
 
 
 def test_moved_memory_is_not_read():

@@ -49,6 +49,16 @@ def test_quantizer_on_random_settings():
         check_quantizer(ops, x, site, (random.randint(2, 8), random.randint(5, 8), 0.9), prologue)
 
 
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_narrow_result_is_the_float_one_rounded(dtype):
+    codes, scales = torch.randint(-15, 16, (21, 96), dtype=torch.int8), torch.rand(21, 2) / 100
+    scales[0], scales[1, 0] = torch.nan, torch.inf
+    weights = zip(*(random_weight(outputs, 96, 12, 4) for outputs in (37, 70)), strict=True)
+    operands = codes, scales, *weights, [None, None], 12, 4
+    got, exact = ops.product(*operands, dtype), ops.product(*operands, torch.float32)
+    torch.testing.assert_close(got, exact.to(dtype), rtol=0, atol=0, equal_nan=True)
+
+
 @pytest.mark.parametrize("bits", range(2, 9))
 def test_codes_use_their_bits_and_no_more(bits):
     x, plain = (

@@ -12,7 +12,7 @@ import coquant
 from coquant.kernels.triton.attention import attention_kernel
 from coquant.kernels.triton.product import product_kernel
 from coquant.kernels.triton.projection import project_quantize_kernel
-from helpers import EIGHT_BITS, distance, logits, python, quantized, tokens
+from helpers import EIGHT_BITS, ROOT, distance, logits, python, quantized, tokens
 
 CHECKS = (
     "-m",
@@ -70,6 +70,10 @@ def test_the_other_kernels_compile(architecture):
         (attention_kernel, options | {"WIDTH": 64}),
     ):
         assert f".target sm_{architecture}" in ptx(kernel, architecture, constants)
+
+
+def test_inductor_schedules_the_kernels_among_its_own():
+    python(Path(__file__).with_name("inductor_check.py"), PYTHONPATH=ROOT / "tests")
 
 
 @gpu

@@ -7,6 +7,7 @@
 #include <c10/util/SmallVector.h>
 
 #include "dense.h"
+#include "reals.h"
 #include "tape.h"
 
 namespace coquant {
@@ -66,14 +67,17 @@ class Arguments {
   }
 
   // [..., width] as rows; a slice of a wider matrix is not copied.
-  Rows<const float> rows(const Tensor& tensor, const char* name) {
-    const Tensor floats = as_float(tensor, name);
-    const int64_t width = floats.size(-1);
-    if (floats.is_contiguous()) return {keep<float>(floats), width};
-    const at::DimVector matrix{floats.numel() / width, width};
-    const auto strides = at::detail::computeStride(floats.sizes(), floats.strides(), matrix);
-    if (strides && (*strides)[1] == 1) return {keep<float>(floats), (*strides)[0]};
-    return {keep<float>(contiguous(floats)), width};
+  Reals rows(const Tensor& tensor, const char* name) {
+    const bool bfloat16 = tensor.is_cpu() && tensor.scalar_type() == at::kBFloat16;
+    const Tensor values = bfloat16 ? tensor : as_float(tensor, name);
+    const int64_t width = values.size(-1);
+    const auto reals = [&](const Tensor& matrix, int64_t stride) {
+      return Reals{const_cast<void*>(keep<void>(matrix)), stride, bfloat16};
+    };
+    if (values.is_contiguous()) return reals(values, width);
+    const at::DimVector matrix{values.numel() / width, width};
+    const auto strides = at::detail::computeStride(values.sizes(), values.strides(), matrix);
+    return strides && (*strides)[1] == 1 ? reals(values, (*strides)[0]) : reals(contiguous(values), width);
   }
 
   template <class T>
@@ -85,7 +89,7 @@ class Arguments {
   template <class T>
   T* result(const Tensor& tensor) {
     keep<T>(tensor);
-    return tensor.mutable_data_ptr<T>();
+    return static_cast<T*>(tensor.mutable_data_ptr());
   }
 
   static void check(const Tensor& tensor, const char* name, at::ScalarType dtype,

@@ -40,6 +40,7 @@ COQUANT_INLINE void dots_tile(Rows<const float> a, Rows<const T> b, int64_t n, i
   for (int j = 0; j < 4; ++j) columns[j] = b[std::min<int64_t>(j, n - 1)];
   Floats sums[M][4] = {};
   const auto step = [&](int64_t k, int64_t count) __attribute__((always_inline)) {
+    if constexpr (sizeof(T) < 4) __builtin_prefetch(b[8] + 4 * k);  // stored rows, two tiles ahead
     Floats left[M];
     COQUANT_UNROLL for (int i = 0; i < M; ++i) left[i] = load(a[i] + k, count);
     COQUANT_UNROLL for (int j = 0; j < 4; ++j) {
@@ -74,11 +75,13 @@ COQUANT_INLINE void accumulate_tile(Rows<const float> a, Rows<const T> b, int64_
   Floats sums[M][Vectors];
   COQUANT_UNROLL for (int i = 0; i < M; ++i)
     COQUANT_UNROLL for (int j = 0; j < Vectors; ++j) sums[i][j] = load(out[i] + j * kLanes, count);
-  for (int64_t k = 0; k < depth; ++k)
+  for (int64_t k = 0; k < depth; ++k) {
+    if constexpr (sizeof(T) < 4) __builtin_prefetch(b[k + 16]);  // stored rows
     COQUANT_UNROLL for (int j = 0; j < Vectors; ++j) {
       const Floats right = load(b[k] + j * kLanes, count);
       COQUANT_UNROLL for (int i = 0; i < M; ++i) sums[i][j] += a[i][k] * right;
     }
+  }
   COQUANT_UNROLL for (int i = 0; i < M; ++i)
     COQUANT_UNROLL for (int j = 0; j < Vectors; ++j) store(out[i] + j * kLanes, sums[i][j], count);
 }

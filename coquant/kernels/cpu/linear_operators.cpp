@@ -56,7 +56,7 @@ std::tuple<Tensor, Tensor> project_quantize_op(
   TORCH_CHECK(x.dim() > 0 && x.size(-1) == site.width, "coquant: an input of shape ", x.sizes(),
               " does not fit a layer of width ", site.width);
   check_bits(low_bits, high_bits);
-  Prologue prologue{{nullptr, 0}, in.floats(gain, "gain", {site.width}), float(epsilon)};
+  Prologue prologue{{}, in.floats(gain, "gain", {site.width}), float(epsilon)};
   if (present(gate)) {
     TORCH_CHECK(gate->sizes() == x.sizes(), "coquant: gate must have the input's shape");
     prologue.gate = in.rows(*gate, "gate");
@@ -91,10 +91,11 @@ Tensor multiply(const Tensor& codes, const Tensor& token_scales, at::TensorList 
   scale_shape.back() = 2;
   const auto* x = in.exact<int8_t>(codes, "codes", at::kChar, codes.sizes());
   const auto* x_scales = in.exact<float>(token_scales, "token_scales", at::kFloat, scale_shape);
-  Tensor out = empty_rows(codes, total, at::kFloat);
+  const bool bfloat16 = dtype == at::kBFloat16;
+  Tensor out = empty_rows(codes, total, bfloat16 ? dtype : at::kFloat);
   if (const int64_t tokens = codes.numel() / width)
-    launch("coquant::product", [=, weights = std::move(weights), y = in.result<float>(out)](Inputs) {
-      Product(x, x_scales, tokens, width - high, high).run(weights, {y, total});
+    launch("coquant::product", [=, weights = std::move(weights), y = in.result<void>(out)](Inputs) {
+      Product(x, x_scales, tokens, width - high, high).run(weights, {y, total, bfloat16});
     });
   return converted(out, dtype);
 }

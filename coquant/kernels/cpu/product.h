@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "dense.h"
+#include "reals.h"
 #include "scratch.h"
 #include "threads.h"
 
@@ -189,7 +190,7 @@ class Product {
         scales_(scales), tokens_(tokens), low_(low) {}
 
   // out [tokens, all the weights' outputs, side by side]
-  void run(const std::vector<Weight>& weights, Rows<float> out) const {
+  void run(const std::vector<Weight>& weights, Reals out) const {
     constexpr int64_t kStrip = kTiles * kTile;
     constexpr int64_t kUnpackFrom = 3 * kTokens;  // fewer tokens do not repay a pass over memory
     constexpr int64_t kLeastWeights = 1 << 17;    // in a thread's piece
@@ -206,8 +207,8 @@ class Product {
         for (int64_t tile = std::max<int64_t>(begin - strip, 0) * kTiles; tile < last; tile += kTiles) {
           const int64_t stop = std::min(tile + kTiles, tiles);
           // One token waits for memory, which serves a single stream fastest.
-          if (tokens_ > 1 && stop - tile == kTiles) run_strip<kTiles>(w, tile, spare, out.from(0, column));
-          else for (int64_t t = tile; t < stop; ++t) run_strip<1>(w, t, spare, out.from(0, column));
+          if (tokens_ > 1 && stop - tile == kTiles) run_strip<kTiles>(w, tile, spare, out.from(column));
+          else for (int64_t t = tile; t < stop; ++t) run_strip<1>(w, t, spare, out.from(column));
         }
         strip += ceil_div(tiles, kTiles), column += w.outputs;
       }
@@ -216,7 +217,7 @@ class Product {
 
  private:
   template <int Tiles>
-  void run_strip(const Weight& w, int64_t tile, uint8_t* panel, Rows<float> out) const {
+  void run_strip(const Weight& w, int64_t tile, uint8_t* panel, Reals out) const {
     for (int row = 0; row < 3; ++row) __builtin_prefetch(w.scales + row * w.outputs + (tile + 2) * kTile);
     Codes low = w.parts[0].from(tile);
     if (panel && low.bits == 4) low = unpack<Nibbles>(low, Tiles, panel);
@@ -235,7 +236,7 @@ class Product {
           if (w.bias) offset += load(w.bias + n, rest);
           for (int i = 0; i < count(); ++i) {
             const float* scale = scales_ + 2 * (token + i);
-            store(out[token + i] + n, to_floats(lows[i][j]) * (low_scale * scale[0]) +
+            out.put(token + i, n, to_floats(lows[i][j]) * (low_scale * scale[0]) +
                       (to_floats(highs[i][j]) * (high_scale * scale[1]) + offset), rest);
           }
         }

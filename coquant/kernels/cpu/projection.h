@@ -2,6 +2,7 @@
 #pragma once
 
 #include "mixing.h"
+#include "reals.h"
 #include "rounding.h"
 #include "scratch.h"
 #include "threads.h"
@@ -24,27 +25,29 @@ struct Grids {
 
 // What a graph pass folded in ahead of the transform.
 struct Prologue {
-  Rows<const float> gate;  // x *= silu(gate), unless null
-  const float* gain;       // x = rms_norm(x) * gain, unless null
+  Reals gate;         // x *= silu(gate), unless null
+  const float* gain;  // x = rms_norm(x) * gain, unless null
   float epsilon;
 };
 
-inline void centre_and_scale(const Site& site, const Prologue& prologue, int64_t token,
-                             const float* x, float* out) {
+inline void centre_and_scale(const Site& site, const Prologue prologue, const Reals x, int64_t token,
+                             float* out) {
   const int64_t width = site.width;
   float norm = 1;
   if (prologue.gain) {
     Floats squares{};
-    for (int64_t k = 0; k < width; k += kLanes)
-      squares += load(x + k, width - k) * load(x + k, width - k);
+    for (int64_t k = 0; k < width; k += kLanes) {
+      const Floats v = x.get(token, k, width - k);
+      squares += v * v;
+    }
     norm = 1 / std::sqrt(reduce<plus>(squares) / width + prologue.epsilon);
   }
   for (int64_t k = 0; k < width; k += kLanes) {
     const int64_t rest = width - k;
-    Floats v = load(x + k, rest);
+    Floats v = x.get(token, k, rest);
     if (prologue.gain) v = v * norm * load(prologue.gain + k, rest);
     if (prologue.gate.data) {
-      const Floats gate = load(prologue.gate[token] + k, rest);
+      const Floats gate = prologue.gate.get(token, k, rest);
       v *= gate / (1.f + exp(smaller(splat(87.f), -gate)));
     }
     store(out + k, (v - load(site.mean + k, rest)) * load(site.scale + k, rest), rest);
@@ -100,7 +103,7 @@ inline float quantize_part(const float* z, int64_t width, int bits, float clip, 
 
 // x [tokens, width] -> codes [tokens, width] and scales [tokens, 2]
 inline void project_quantize(const Site& site, const Grids& grids, const Prologue& prologue,
-                             Rows<const float> x, int64_t tokens, int8_t* codes, float* scales) {
+                             Reals x, int64_t tokens, int8_t* codes, float* scales) {
   const int64_t width = site.width, low = width - site.high;
   const int64_t stride = round_up(width, 16) + 16;  // rows fall in different cache sets
   const int64_t block = std::clamp<int64_t>(ceil_div(tokens, at::get_num_threads()), 3, 12);
@@ -111,7 +114,7 @@ inline void project_quantize(const Site& site, const Grids& grids, const Prologu
     for (int64_t first = begin; first < end; first += block) {
       const int64_t count = std::min(block, end - first);
       for (int64_t i = 0; i < count; ++i) {
-        centre_and_scale(site, prologue, first + i, x[first + i], site.order ? spare : z[i]);
+        centre_and_scale(site, prologue, x, first + i, site.order ? spare : z[i]);
         if (site.order)
           COQUANT_UNROLL for (int64_t k = 0; k < width; ++k) z[i][k] = spare[site.order[k]];
       }

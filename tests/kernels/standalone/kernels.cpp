@@ -28,7 +28,7 @@ void print(const char* name, const std::vector<T>& values) {
 
 void linear(int64_t tokens, int64_t width, int64_t high, int64_t rank, int bits) {
   const int64_t outputs = 37, tiles = ceil_div(outputs, kTile);
-  const auto channels = floats(2 * width), x = floats(tokens * width), gate = floats(tokens * width);
+  auto channels = floats(2 * width), x = floats(tokens * width), gate = floats(tokens * width);
   const auto gain = floats(width), scales = floats(3 * outputs), steps = floats(2 * tokens);
   const auto row_scales = drawn<float>(rank, 1, 9, 1e-4), pivots = floats(rank);
   const auto reflector = drawn<int8_t>(rank * width, -127, 127);
@@ -38,8 +38,8 @@ void linear(int64_t tokens, int64_t width, int64_t high, int64_t rank, int bits)
                   reflector.data(), row_scales.data(), pivots.data(), signs.data()};
   std::vector<int8_t> codes(tokens * width);
   std::vector<float> token_scales(2 * tokens), out(tokens * outputs), rows(2 * width);
-  project_quantize(site, {4, 8, 0.9f}, {{gate.data(), width}, gain.data(), 1e-5f}, {x.data(), width},
-                   tokens, codes.data(), token_scales.data());
+  project_quantize(site, {4, 8, 0.9f}, {{gate.data(), width, false}, gain.data(), 1e-5f},
+                   {x.data(), width, false}, tokens, codes.data(), token_scales.data());
   print("codes", codes), print("floats", token_scales);
 
   const int64_t low_rows = packed_rows(width - high, bits), high_rows = packed_rows(high, 8);
@@ -48,7 +48,7 @@ void linear(int64_t tokens, int64_t width, int64_t high, int64_t rank, int bits)
   const Weight weight{{{(const uint8_t*)low.data(), low_rows, bits}, {(const uint8_t*)top.data(), high_rows, 8}},
                       scales.data(), nullptr, outputs};
   codes = drawn<int8_t>(tokens * width, -127, 127);
-  Product(codes.data(), steps.data(), tokens, width - high, high).run({weight}, {out.data(), outputs});
+  Product(codes.data(), steps.data(), tokens, width - high, high).run({weight}, {out.data(), outputs, false});
   const int64_t indices[] = {5, outputs - 1};
   embed(site, weight, indices, 2, rows.data());
   print("floats", out), print("floats", rows);
