@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from bench.common import LLAMA_1B, conditions, publish, random_llama, table  # isort: skip
-from transformers import AutoTokenizer
+from transformers import AutoTokenizer, ByT5Tokenizer
 
 _SMALL = LLAMA_1B | {
     "hidden_size": 512,
@@ -28,6 +28,7 @@ _QWEN_14B = _SMALL | {
     "intermediate_size": 13824,
     "num_attention_heads": 40,
     "num_key_value_heads": 8,
+    "vocab_size": 384,  # bytes, so that the time is the block's and not the head's
 }
 
 # The model's shape, and the number of 512-token windows.
@@ -36,7 +37,7 @@ RUNS = {
     "10x-layers": (_SMALL | {"num_hidden_layers": 30}, 16),
     "10x-samples": (_SMALL | {"num_hidden_layers": 3}, 160),
     "Llama-3.2-1B": (LLAMA_1B, 16),
-    "Qwen2.5-14B-block": (_QWEN_14B | {"num_hidden_layers": 1}, 2),
+    "Qwen2.5-14B-block": (_QWEN_14B | {"num_hidden_layers": 1}, 16),
 }
 _COMMAND = """
 import sys
@@ -51,7 +52,7 @@ def run(name: str, work: Path) -> dict[str, str | int]:
     shape, samples = RUNS[name]
     source, data = random_llama(work / name / "float", **shape), work / "data.txt"
     tokenizer, generator = AutoTokenizer.from_pretrained("distilbert/distilgpt2"), random.Random(0)
-    tokenizer.save_pretrained(source)
+    (tokenizer if shape["vocab_size"] >= len(tokenizer) else ByT5Tokenizer()).save_pretrained(source)
     data.write_text(
         tokenizer.decode(generator.choices(range(256, 50000), k=100_000)), encoding="utf-8"
     )

@@ -1,6 +1,7 @@
 """The torchao config, and what `quantize_` does with it."""
 
 import tempfile
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ class CoQuantConfig(AOBaseConfig):
         if isinstance(getattr(module, "weight", None), SubspaceQuantizedTensor):
             if self._waiting is not None and module not in self._names:
                 return module  # an expert, installed with its siblings
-            if self._waiting is None or self._names[module] not in self._repeated():
+            if self._waiting is None or self._names[module] not in self._repeated:
                 raise ValueError("The model is already quantized; start from its float weights.")
             return module
         if module not in self._names:
@@ -56,6 +57,7 @@ class CoQuantConfig(AOBaseConfig):
                 install_weight(linear, self._waiting.pop(name), embedding)
         return module
 
+    @cached_property
     def _repeated(self) -> set[str]:
         """Modules that sit at several places, which `quantize_` visits more than once."""
         model = self.calibration.model

@@ -47,7 +47,7 @@ def _extended(rows: Tensor, tokens: int, least_spare: int) -> Tensor:
     total = length + tokens
     if total < capacity and rows.stride() == strides and not rows.storage_offset() and writable:
         return rows.as_strided((batch, heads, total, width), strides)
-    capacity = total + max(total // SPARE_SHARE, least_spare)
+    capacity = total + total // SPARE_SHARE + least_spare
     grown = empty_bytes((batch, heads, capacity, width), rows.device)
     grown[:, :, :length] = rows
     return grown[:, :, :total]

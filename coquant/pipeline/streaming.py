@@ -46,7 +46,7 @@ class Workspace:
     @contextmanager
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
         """Checks the output before any work, and keeps a second run out of the folder."""
-        self._check_output(resume, overwrite)
+        self._claim_output(resume, overwrite)
         self.team.gather(None)  # everybody has looked before the leader changes anything
         lock = FileLock(self.folder / "lock", timeout=0)
         if self.team.leads:
@@ -67,7 +67,7 @@ class Workspace:
             if self.team.leads and not (self.folder / "run.json").exists():  # nothing worth keeping
                 shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _check_output(self, resume: bool, overwrite: bool) -> None:
+    def _claim_output(self, resume: bool, overwrite: bool) -> None:
         if self.output.exists() and not self.output.is_dir():
             raise NotADirectoryError(f"{self.output} is a file; -o needs a folder.")
         unfinished = (self.folder / "run.json").exists()
