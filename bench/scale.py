@@ -52,7 +52,9 @@ def run(name: str, work: Path) -> dict[str, str | int]:
     shape, samples = RUNS[name]
     source, data = random_llama(work / name / "float", **shape), work / "data.txt"
     tokenizer, generator = AutoTokenizer.from_pretrained("distilbert/distilgpt2"), random.Random(0)
-    (tokenizer if shape["vocab_size"] >= len(tokenizer) else ByT5Tokenizer()).save_pretrained(source)
+    (tokenizer if shape["vocab_size"] >= len(tokenizer) else ByT5Tokenizer()).save_pretrained(
+        source
+    )
     data.write_text(
         tokenizer.decode(generator.choices(range(256, 50000), k=100_000)), encoding="utf-8"
     )

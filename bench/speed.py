@@ -121,24 +121,7 @@ def _share(speeds: list[float], per_token: float, limit: float) -> str:
     return f"{statistics.median(speeds) * per_token / limit / 1e9:.0%}"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("--model")
-    parser.add_argument("--name", help="for the results' files (default: the model's)")
-    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=CONTENDERS)
-    options = parser.parse_args()
-    work, results = options.work.resolve(), {}
-    work.mkdir(parents=True, exist_ok=True)
-    source = options.model or str(random_llama(work / "float", **LLAMA_1B))
-    for name in options.only:
-        with _process() as process:
-            process.submit(prepare, name, source, work).result()
-    bandwidth, rate = machine_limits(work)
-    close = [name for name in options.only if name in CLOSE]
-    for names in (close, *([name] for name in options.only if name not in CLOSE)):
-        results |= heat(names, source, work)
-    label = options.name or (Path(options.model).name if options.model else "Llama-3.2-1B-shape")
+def report(results: dict[str, Any], label: str, source: str, bandwidth: float, rate: float) -> None:
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(AutoConfig.from_pretrained(source))
     operations = 2 * model.num_parameters(exclude_embeddings=True)
@@ -166,6 +149,28 @@ def main() -> None:
         f"The machine read {bandwidth:.1f} GB/s and multiplied bytes at {rate:.0f} GOP/s.",
         table(rows),
     )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("--model")
+    parser.add_argument("--name", help="for the results' files (default: the model's)")
+    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    options = parser.parse_args()
+    work, results = options.work.resolve(), {}
+    work.mkdir(parents=True, exist_ok=True)
+    source = options.model or str(random_llama(work / "float", **LLAMA_1B))
+    for name in options.only:
+        with _process() as process:
+            process.submit(prepare, name, source, work).result()
+    bandwidth, rate = machine_limits(work)
+    label = options.name or (Path(options.model).name if options.model else "Llama-3.2-1B-shape")
+    close = [name for name in options.only if name in CLOSE]
+    for names in (close, *([name] for name in options.only if name not in CLOSE)):
+        results |= heat(names, source, work)
+        if results:  # so that a peer which fails loses only its own row
+            report(results, label, source, bandwidth, rate)
 
 
 if __name__ == "__main__":
