@@ -36,6 +36,14 @@ def load(name: str, source: str, work: Path) -> Any:
     return LlamaCpp(work / "q4_0.gguf")
 
 
+def _best_dtype(kind: str) -> torch.dtype:
+    """torchao's weight-only kernel is fast only in bf16. Its other configuration ends in a float
+    product, which in bf16 is five times slower on a CPU without those instructions."""
+    native = torch.cpu.get_capabilities().get("avx512_bf16")
+    slow_in_bf16 = kind in TORCHAO and "weight-only" not in kind and not native
+    return torch.float32 if kind == "fp32" or slow_in_bf16 else torch.bfloat16
+
+
 class Generator:
     """A transformers model."""
 
@@ -46,8 +54,7 @@ class Generator:
             self.bytes, self.eager = coquant.footprint(model).total_bytes, model.forward
             self.model = model if kind == name else coquant.compile(model)
             return
-        dtype = torch.float32 if kind == "fp32" else torch.bfloat16
-        model = AutoModelForCausalLM.from_pretrained(source, dtype=dtype)
+        model = AutoModelForCausalLM.from_pretrained(source, dtype=_best_dtype(kind))
         if kind in TORCHAO:
             model = torchao_model(model, TORCHAO[kind](), head=True)[0]
         self.model, self.eager = model, model.forward
