@@ -18,10 +18,10 @@ class Needs(NamedTuple):
 
 def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
     structure, recipe = quantizer.structure, quantizer.recipe
-    # A block's float32 copy, its moments, and three more matrices while its widest site is solved.
+    # A block's float32 copy, its moments, and five more matrices while its widest site is solved.
     memory = max(
         4 * sum(site.width * (site.outputs + site.width) for site in block.sites)
-        + 12 * max((site.width for site in block.sites), default=0) ** 2
+        + 20 * max((site.width for site in block.sites), default=0) ** 2
         for block in structure.blocks
     )
     weights = sum(site.width * site.outputs for site in structure.sites)
