@@ -8,7 +8,7 @@ import torch
 
 import coquant
 from coquant.deploy import compiling
-from helpers import EIGHT_BITS, FAMILIES, distance, logits, quantized, tiny, tokens
+from helpers import EIGHT_BITS, FAMILIES, agree, distance, logits, quantized, tiny, tokens
 
 pytestmark = pytest.mark.skipif(
     coquant.kernels.backend() == "reference", reason="tapes need the C++ kernels"
@@ -41,18 +41,12 @@ def decode(model, stepper, ids, mask=None, prompt=4):
     )
 
 
-def agree(got, expected):
-    """Most tokens to float rounding; a few may have had a code round the other way."""
-    errors = (got - expected).norm(dim=-1) / expected.norm(dim=-1)
-    return errors.flatten().quantile(0.3) < 1e-4 and errors.mean() < 0.02
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_tape_gives_the_eager_logits(family, compiler_calls):
     model = quantized(tiny(family), **EIGHT_BITS)
     fast, padded = coquant.compile(model), (torch.arange(14) >= torch.arange(3)[:, None]).long()
     for ids, mask in (tokens(1, 14), None), (tokens(3, 14), padded), (tokens(1, 44, seed=1), None):
-        assert agree(decode(model, fast, ids, mask), decode(model, model, ids, mask))
+        assert agree(decode(model, fast, ids, mask), decode(model, model, ids, mask), 0.02)
     assert bool(compiler_calls) == (family in UNTAPED)
 
 
@@ -104,7 +98,7 @@ def test_what_changes_between_steps_is_never_frozen(factor, compiler_calls):
 
     block.__class__ = Peeking
     got = decode(model, coquant.compile(model), tokens(2, 12), mask)
-    assert agree(got, decode(model, model, tokens(2, 12), mask)) and len(compiler_calls) == 8
+    assert agree(got, decode(model, model, tokens(2, 12), mask), 0.02) and len(compiler_calls) == 8
 
 
 def test_a_hook_sees_every_step(compiler_calls):

@@ -5,18 +5,12 @@ import torch
 from transformers import DynamicCache, StaticCache
 
 import coquant
-from helpers import distance, logits, quantized, tiny, tokens
+from helpers import agree, distance, logits, quantized, tiny, tokens
 
 
 @pytest.fixture(scope="module", params=["Llama 3", "Gemma 2", "GPT-2"])
 def model(request):
     return quantized(tiny(request.param))
-
-
-def agree(got, expected):
-    """Most tokens to float rounding; a few may have had a code round the other way."""
-    errors = (got - expected).norm(dim=-1) / expected.norm(dim=-1)
-    return errors.flatten().quantile(0.3) < 1e-4 and errors.mean() < 0.1
 
 
 def generate(model, ids, **options):

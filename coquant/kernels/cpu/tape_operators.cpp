@@ -1,4 +1,4 @@
-// Private operators for deploy/taping.py: they record and replay a tape, and supply the small
+// Private operators for deploy/tape.py: they record and replay a tape, and supply the small
 // steps that a block takes between its kernels.
 #include <ATen/Dispatch.h>
 #include <ATen/EmptyTensor.h>
