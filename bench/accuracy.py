@@ -16,12 +16,12 @@ from bench.common import conditions, publish, table
 from bench.paper import FIGURES
 from bench.peers import TORCHAO
 from bench.study import Study
+from coquant.discovery.structure import Batch
+from coquant.discovery.watching import watch
 from coquant.evaluation.likelihood import WIKITEXT, evaluate
 from coquant.evaluation.tasks import PAPER_TASKS
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed, install_codecs, install_weight, own_config
-from coquant.models.structure import Batch
-from coquant.models.watching import watch
 
 Rows = dict[str, dict[str, Any]]
 _CLOSE = ("paper", "resq")  # close enough to need several seeds

@@ -21,7 +21,7 @@ from transformers import DynamicCache, LlamaConfig, LlamaForCausalLM
 
 import coquant
 from bench.common import LLAMA_1B, conditions, publish, race, spread, table
-from coquant.models.cache import PackingCache
+from coquant.attention.cache import PackingCache
 
 LAYERS = 16
 

@@ -11,9 +11,9 @@ from torchao.quantization.transform_module import register_quantize_module_handl
 
 from coquant.calibration.calibrate import Calibration, check_finite_weights
 from coquant.checkpoint.saving import mark_quantized
+from coquant.discovery.probe import check_servable
 from coquant.models.install import Packed, install_codecs, install_weight, own_config, split_experts
 from coquant.models.offload import execution_device
-from coquant.models.probe import check_servable
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.loop import Quantizer
 from coquant.pipeline.resources import check_resources

@@ -13,14 +13,13 @@ from torch.fx import GraphModule, Interpreter, Node
 from torch.utils._pytree import tree_leaves
 
 from coquant.calibration.batches import example_inputs
+from coquant.discovery.structure import Batch
 from coquant.kernels import ops
 from coquant.models.footprint import describe_reasons
-from coquant.models.structure import Batch
 from coquant.passes.editing import arguments, is_call, replace
 from coquant.pipeline.observer import SiteStatistics, check_finite
 from coquant.pipeline.sites import SiteProblem, SiteSolver, even_site_high
 from coquant.recipes import make_recipe
-from coquant.tensor.subspace_tensor import linear_arguments
 
 aten = torch.ops.aten
 _MOMENT_BYTES = 2**30  # gathered in one pass over the inputs
@@ -199,5 +198,5 @@ def _install(module: GraphModule, solved: list[tuple[_Linear, Any]]) -> None:
 
     for linear, weight in solved:
         with module.graph.inserting_before(linear.node):
-            args = (linear.x, linear.bias, *map(constant, linear_arguments(weight)))
+            args = (linear.x, linear.bias, *map(constant, weight._packed.operands))
             replace(linear.node, module.graph.call_function(ops.linear.default, args))

@@ -17,8 +17,8 @@ from coquant.calibration.files import looks_like_path, read_path
 from coquant.calibration.records import documents, is_chat
 from coquant.calibration.sampling import sample_windows
 from coquant.calibration.text import characters_needed, texts_of, windows_of
-from coquant.models.structure import Batch, positions
-from coquant.models.watching import is_decoder
+from coquant.discovery.structure import Batch, positions
+from coquant.discovery.watching import is_decoder
 
 SAMPLES, SEQ_LEN = 32, 512
 _BATCH_TOKENS = 2048

@@ -7,10 +7,10 @@ import torch
 from torch import nn
 
 from coquant.calibration.batches import make_batches
+from coquant.discovery.probe import check_servable, probe
+from coquant.discovery.structure import Batch, Structure
 from coquant.models.linears import convert_conv1d
 from coquant.models.offload import stored
-from coquant.models.probe import check_servable, probe
-from coquant.models.structure import Batch, Structure
 
 _PROBE_TOKENS = 8
 

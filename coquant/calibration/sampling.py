@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from coquant.discovery.watching import evaluating
 from coquant.models.offload import execution_device
-from coquant.models.watching import evaluating
 
 _BATCH = 32
 

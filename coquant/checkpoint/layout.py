@@ -89,7 +89,7 @@ def unflatten(
         for linear in entry["linears"]:
             own = _read_weight(linear, shapes[linear], form, read)
             packed.weights[linear] = SubspaceQuantizedTensor(
-                numbers=form, float_dtype=dtype, **own, **site
+                site_format=form, float_dtype=dtype, **own, **site
             )
         packed.errors[name] = {key: float(value) for key, value in entry["errors"].items()}
     for name, entry in manifest["caches"].items():

@@ -16,11 +16,11 @@ from coquant.calibration.text import characters_needed
 from coquant.checkpoint.loading import is_checkpoint, load, model_class, read_config
 from coquant.checkpoint.publishing import commit
 from coquant.deploy.targets import write_program
+from coquant.discovery.structure import positions
 from coquant.evaluation import likelihood
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
 from coquant.models.footprint import footprint
-from coquant.models.structure import positions
 from coquant.pipeline.loop import Quantizer
 from coquant.pipeline.streaming import Workspace
 from coquant.pipeline.team import launched_team

@@ -14,16 +14,16 @@ from torch.utils._pytree import tree_leaves
 from transformers import PreTrainedModel
 
 import coquant.passes as passes
+from coquant.attention.cache import GrowingLayer, packed_layer
+from coquant.attention.interface import CACHE_KEYWORDS
 from coquant.checkpoint.saving import mark_quantized
 from coquant.deploy.plain import PlainLayer, plain_copy
 from coquant.deploy.slots import LayerSlot, Slot
 from coquant.deploy.steps import TapedSteps
+from coquant.discovery.watching import first_argument
 from coquant.kernels import backend
-from coquant.models.attention import CACHE_KEYWORDS
-from coquant.models.cache import GrowingLayer, packed_layer
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
-from coquant.models.watching import first_argument
 from coquant.tensor.subspace_tensor import code_version
 
 SPARE_ROWS = 32  # or a short history would move at every step

@@ -10,10 +10,10 @@ from transformers.cache_utils import Cache, StaticLayer
 
 import coquant.passes as passes
 from coquant.deploy.plain import plain_copy
+from coquant.discovery.structure import Batch, positions
+from coquant.discovery.watching import run
 from coquant.formats.tables import shared_tables
 from coquant.models.offload import execution_device
-from coquant.models.structure import Batch, positions
-from coquant.models.watching import run
 from coquant.passes.export_first import export_again
 from coquant.passes.lower import REFERENCES, drop_assertions
 

@@ -11,8 +11,8 @@ from tqdm.auto import tqdm
 
 from coquant.calibration.files import read_source
 from coquant.calibration.text import spread_windows, texts_of, tokenize
+from coquant.discovery.watching import evaluating
 from coquant.models.offload import execution_device
-from coquant.models.watching import evaluating
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1"
 MOST_CHARACTERS = 2**23

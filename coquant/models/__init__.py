@@ -1,1 +1,1 @@
-"""What coquant needs to know about models, and the hooks it puts into transformers."""
+"""Installs packed tensors in the modules of a model, and counts them."""

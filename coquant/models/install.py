@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from transformers import PreTrainedConfig
 
-from coquant.models.attention import attach_codec
+from coquant.attention.interface import attach_codec
 from coquant.models.experts import Experts, is_fused_experts
 from coquant.models.linears import set_weight
 from coquant.models.offload import execution_device, stop_offloading

@@ -11,12 +11,12 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from coquant.calibration.calibrate import Calibration
+from coquant.discovery.structure import Block, Site
+from coquant.discovery.watching import evaluating, is_decoder
 from coquant.models.copies import float_copy
 from coquant.models.footprint import describe_reasons
 from coquant.models.install import Packed
 from coquant.models.offload import execution_device, stored
-from coquant.models.structure import Block, Site
-from coquant.models.watching import evaluating, is_decoder
 from coquant.pipeline.caches import solve_codec
 from coquant.pipeline.head import solve_head
 from coquant.pipeline.hidden import HiddenStates

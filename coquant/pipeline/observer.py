@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from coquant.calibration.moments import SINK_SHARE, VALUE_SINK_SHARE, Moments, sink_weights
-from coquant.models.structure import Block
-from coquant.models.watching import first_argument
+from coquant.discovery.structure import Block
+from coquant.discovery.watching import first_argument
 from coquant.pipeline.team import Team
 
 SAMPLE_ROWS = 256

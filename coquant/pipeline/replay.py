@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from coquant.models.attention import our_attention
-from coquant.models.structure import Batch, Block, Structure
-from coquant.models.watching import first_argument, first_output, patched, run
+from coquant.attention.interface import our_attention
+from coquant.discovery.structure import Batch, Block, Structure
+from coquant.discovery.watching import first_argument, first_output, patched, run
 
 
 class _Reached(Exception):

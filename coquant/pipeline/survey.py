@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from coquant.discovery.structure import Batch, Site
+from coquant.discovery.watching import first_argument
 from coquant.models.copies import copy_tree, float_copy
 from coquant.models.offload import stored
-from coquant.models.structure import Batch, Site
-from coquant.models.watching import first_argument
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.replay import Replay
 from coquant.pipeline.sites import even_site_high, float_linear, seeded

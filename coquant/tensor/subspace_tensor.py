@@ -17,8 +17,8 @@ from torchao.utils import TorchAOBaseTensor
 from coquant.formats.levels import stored_bits
 from coquant.formats.packing import pack
 from coquant.formats.transform import Transform
-from coquant.kernels import ops, reference
-from coquant.tensor.gradient import refuse_gradient
+from coquant.kernels import reference
+from coquant.tensor.packed_linear import Codes, Grids, PackedLinear
 
 aten = torch.ops.aten
 WEIGHT_TENSORS = ("low_codes", "high_codes", "scales")
@@ -63,7 +63,7 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
     """
 
     tensor_data_names = ["low_codes", "scales", "channels"]
-    tensor_attribute_names = ["numbers", "float_dtype"]
+    tensor_attribute_names = ["site_format", "float_dtype"]
     optional_tensor_data_names = ["high_codes", "order", "reflector", "reflector_scales", "signs"]
 
     def __new__(
@@ -71,7 +71,7 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         low_codes: Tensor,
         scales: Tensor,
         channels: Tensor,
-        numbers: tuple[Any, ...],
+        site_format: tuple[str | int | float, ...],
         float_dtype: torch.dtype,
         *_: Tensor | None,
         **__: Tensor | None,
@@ -84,7 +84,7 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         low_codes: Tensor,
         scales: Tensor,
         channels: Tensor,
-        numbers: tuple[Any, ...],
+        site_format: tuple[str | int | float, ...],
         float_dtype: torch.dtype,
         high_codes: Tensor | None = None,
         order: Tensor | None = None,
@@ -95,7 +95,7 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         self.low_codes, self.high_codes, self.scales = low_codes, high_codes, scales
         self.channels, self.order, self.signs = channels, order, signs
         self.reflector, self.reflector_scales = reflector, reflector_scales
-        self.numbers = tuple(numbers)  # a plain tuple, which torch.load and tracing accept
+        self.site_format = tuple(site_format)  # a plain tuple, which torch.load and tracing accept
         self.float_dtype = float_dtype
 
     @classmethod
@@ -112,19 +112,33 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
             low_codes=pack(levels[:, :low], stored_bits(form.weight_bits)),
             high_codes=pack(levels[:, low:], 8) if transform.high else None,
             scales=scales.contiguous(),
-            numbers=form,
+            site_format=form,
             float_dtype=dtype,
             **{name: getattr(transform, name) for name in SITE_TENSORS},
         )
 
     @property
     def _format(self) -> SiteFormat:
-        return SiteFormat(*self.numbers)
+        return SiteFormat._make(self.site_format)
+
+    @property
+    def _packed(self) -> PackedLinear:
+        form = self._format
+        transform = Transform(
+            self.channels, self.order, self.reflector, self.reflector_scales, self.signs, form.high
+        )
+        codes = Codes(self.low_codes, self.high_codes, self.scales, stored_bits(form.weight_bits))
+        grids = Grids(form.low_bits, form.high_bits, form.clip)
+        return PackedLinear(transform, grids, codes, form.site)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Pickles of coquant 0.1 call the site's format `numbers`."""
+        vars(self).update({"site_format" if k == "numbers" else k: v for k, v in state.items()})
 
     def dequantize(self) -> Tensor:
         """The weight that the codes stand for, in the original basis."""
         rows = torch.arange(self.shape[0], device=self.device)
-        return reference.embedding(rows, *embedding_arguments(self))
+        return reference.embedding(rows, *self._packed.transform, *self._packed.codes, self.dtype)
 
     def _apply_fn_to_data(
         self,
@@ -137,29 +151,15 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
             for names, apply in ((WEIGHT_TENSORS, fn), (SITE_TENSORS, site_fn or fn))
             for name in names
         }
-        return type(self)(numbers=self.numbers, float_dtype=dtype or self.dtype, **tensors)  # type: ignore[arg-type]
+        return type(self)(site_format=self.site_format, float_dtype=dtype or self.dtype, **tensors)  # type: ignore[arg-type]
 
     def _stable_hash_for_caching(self) -> str:
         inner = [getattr(self, name) for name in WEIGHT_TENSORS + SITE_TENSORS]
         shapes = [None if tensor is None else tuple(tensor.shape) for tensor in inner]
-        return f"{code_version()} {self.numbers} {self.dtype} {self.device} {shapes}"
+        return f"{code_version()} {self.site_format} {self.dtype} {self.device} {shapes}"
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"SubspaceQuantizedTensor(shape={tuple(self.shape)}, {self._format})"
-
-
-def linear_arguments(w: Any) -> tuple[Any, ...]:
-    """What `ops.linear` takes after its input and bias."""
-    site, high, weight_bits, low_bits, high_bits, clip = w.numbers
-    transform = (w.channels, w.order, w.reflector, w.reflector_scales, w.signs, high)
-    weight = (w.low_codes, w.high_codes, w.scales, stored_bits(weight_bits))
-    return *transform, low_bits, high_bits, clip, *weight, site
-
-
-def embedding_arguments(w: SubspaceQuantizedTensor) -> tuple[Any, ...]:
-    """What `ops.embedding` takes after its indices."""
-    arguments = linear_arguments(w)
-    return *arguments[:6], *arguments[9:13], w.float_dtype
 
 
 @functools.cache
@@ -178,7 +178,7 @@ implements_function = SubspaceQuantizedTensor.implements_torch_function
 @implements_function(F.linear)
 def _linear(_func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
     def run(input: Tensor, weight: SubspaceQuantizedTensor, bias: Tensor | None = None) -> Tensor:
-        return refuse_gradient(ops.linear.default(input, bias, *linear_arguments(weight)), input)
+        return weight._packed.multiply(input, bias)
 
     return run(*args, **kwargs)
 
@@ -186,7 +186,7 @@ def _linear(_func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
 @implements(aten.embedding.default)
 def _embedding(_func: Any, _types: Any, args: Any, _kwargs: Any) -> Tensor:
     weight, indices = args[:2]
-    return ops.embedding.default(indices, *embedding_arguments(weight))
+    return weight._packed.look_up(indices, weight.float_dtype)
 
 
 @implements([aten.detach.default, aten.alias.default])
@@ -205,7 +205,7 @@ def _copy(_func: Any, _types: Any, args: Any, _kwargs: Any) -> Tensor:
     if type(target) is not type(source) or target.shape != source.shape:
         raise TypeError("A quantized weight can only be copied to or from another of its shape.")
     moved = source.to(target.device)
-    for name in (*WEIGHT_TENSORS, *SITE_TENSORS, "numbers"):
+    for name in (*WEIGHT_TENSORS, *SITE_TENSORS, "site_format"):
         setattr(target, name, getattr(moved, name))
     return target
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.masking_utils import sdpa_mask
 
-from coquant.models.cache import PackingCache
+from coquant.attention.cache import PackingCache
 from coquant.tensor import CacheCodec
 
 NAME = "coquant"

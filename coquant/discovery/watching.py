@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from transformers import PreTrainedModel
 
+from coquant.discovery.structure import Batch
 from coquant.models.offload import execution_device
-from coquant.models.structure import Batch
 
 
 @dataclass

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
-from coquant.models.attention import CACHE_KEYWORDS, our_attention
+from coquant.attention.interface import CACHE_KEYWORDS, our_attention
+from coquant.discovery.structure import AttentionLayer, Batch, Block, Site, Structure
+from coquant.discovery.watching import Call, first_output, is_decoder, watch
 from coquant.models.experts import is_fused_experts
 from coquant.models.linears import LINEAR_TYPES, features
 from coquant.models.offload import stored
-from coquant.models.structure import AttentionLayer, Batch, Block, Site, Structure
-from coquant.models.watching import Call, first_output, is_decoder, watch
 
 WIDEST = 2**16  # the kernels' 32-bit sums hold up to here
 

@@ -1,0 +1,1 @@
+"""Runs attention on a packed cache, through the interfaces that transformers offers."""

@@ -1,0 +1,1 @@
+"""Finds the blocks, sites and attention layers of a model by watching it run."""
