@@ -17,7 +17,7 @@ from coquant.tensor import CacheCodec, SiteFormat, SubspaceQuantizedTensor
 from coquant.tensor.cache_codec import CODEC_TENSORS, CacheFormat
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, site_id
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METHOD = "coquant"
 BUFFER_PREFIX = "coquant_buffers."
 

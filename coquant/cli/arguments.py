@@ -57,6 +57,8 @@ def parser() -> argparse.ArgumentParser:
 
     _add_output(command("report", commands.report), "PAGE.html")
 
+    command("verify", commands.verify)
+
     add = command("export", commands.export)
     _add_output(add, "FILE")
     add("--target", required=True, choices=TARGETS)

@@ -13,7 +13,9 @@ from coquant.calibration.batches import SAMPLES, load_tokenizer, window_length
 from coquant.calibration.calibrate import prepare
 from coquant.calibration.files import read_source
 from coquant.calibration.text import characters_needed
-from coquant.checkpoint.loading import is_checkpoint, load, model_class, read_config
+from coquant.checkpoint import verifying
+from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
+from coquant.checkpoint.loading import load
 from coquant.checkpoint.publishing import commit
 from coquant.deploy.targets import write_program
 from coquant.discovery.structure import positions
@@ -152,6 +154,18 @@ def export(options: Namespace) -> Result:
     size = options.output.stat().st_size
     result = {"output": str(options.output), "target": options.target, "bytes": size}
     return result, f"Wrote {options.output}: {size / 1e6:,.1f} MB."
+
+
+def verify(options: Namespace) -> Result:
+    """Check a checkpoint's tensors against their checksums and its config."""
+    found = verifying.verify(options.model)
+    verdict = "all match their checksums"
+    if not found.checksums_checked:
+        verdict = "all have the right form, but version 1 has no checksums; save it again for them"
+    text = f"{options.model}: {found.tensors:,} tensors, {found.bytes / 1e6:,.1f} MB; {verdict}."
+    if not found.config_checked:
+        text += " The config was not compared with them, as that would run the model's own code."
+    return found._asdict(), text
 
 
 def _device(name: str) -> torch.device:

@@ -16,15 +16,12 @@ import torch
 from filelock import FileLock, Timeout
 
 from coquant.calibration.calibrate import Calibration
+from coquant.checkpoint.configs import stored_manifest, write_configs
 from coquant.checkpoint.layout import flatten
+from coquant.checkpoint.manifest import checksums
 from coquant.checkpoint.publishing import commit, flush, publish
-from coquant.checkpoint.saving import (
-    float_tensors,
-    staging_folder,
-    write_configs,
-    write_index,
-    write_shard,
-)
+from coquant.checkpoint.saving import closing_tensors, staging_folder, write_index, write_shard
+from coquant.checkpoint.verifying import check_opens
 from coquant.models.install import Packed
 from coquant.models.offload import stored
 from coquant.pipeline.hidden import HiddenStates
@@ -124,7 +121,9 @@ class Workspace:
             files = self._write_shard(tensors, stage, stages)
             for hidden in self.folder.glob(f"hidden-{stage + 1}-*"):
                 flush(hidden)
-            self._write(f"stage-{stage}", manifest | {"files": files})
+            self._write(
+                f"stage-{stage}", manifest | {"files": files, "checksums": checksums(tensors)}
+            )
 
     def _write_shard(
         self, tensors: dict[str, torch.Tensor], stage: int, stages: int
@@ -136,31 +135,23 @@ class Workspace:
 
     def _finish(self, quantizer: Quantizer, tokenizer: Any, digest: str) -> None:
         if self._read("finished") is None:
-            merged: dict[str, Any] = {"sites": {}, "caches": {}, "files": {}}
-            for stage in range(quantizer.stages):
+            model, record, stages = quantizer.model, quantizer.record(), quantizer.stages
+            merged: dict[str, Any] = {"sites": {}, "caches": {}, "checksums": {}, "files": {}}
+            for stage in range(stages):
                 for key, entries in self._read(f"stage-{stage}").items():
                     merged[key] |= entries
-            linears = {name for site in merged["sites"].values() for name in site["linears"]}
-            rest = float_tensors(quantizer.model, linears)
-            write_index(
-                self.shards,
-                merged.pop("files") | self._write_shard(rest, quantizer.stages, quantizer.stages),
-            )
-            write_configs(
-                quantizer.model, merged | {"run": digest}, quantizer.record(), self.shards
-            )
+            files = merged.pop("files")
+            rest = closing_tensors(model, record, merged | {"run": digest})
+            write_index(self.shards, files | self._write_shard(rest, stages, stages))
+            write_configs(model, record["recipe"], self.shards)
             tokenizer.save_pretrained(self.shards)
+            check_opens(self.shards, model)
             self._write("finished", True)
         publish(self.shards, self.output)
         shutil.rmtree(self.folder)
 
     def _published_run(self) -> str | None:
-        try:
-            return json.loads((self.output / "config.json").read_bytes())["quantization_config"][
-                "run"
-            ]
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
+        return (stored_manifest(self.output) or {}).get("run")
 
     def _read(self, name: str) -> Any:
         path = self.folder / f"{name}.json"

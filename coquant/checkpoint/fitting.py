@@ -1,0 +1,85 @@
+"""Matches a checkpoint with an empty model. Loading, saving and verifying all go through here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from coquant.checkpoint.layout import BUFFER_PREFIX, CheckpointError, Reader, flatten, unflatten
+from coquant.checkpoint.manifest import Manifest
+from coquant.checkpoint.shards import Shards
+from coquant.models.install import Packed, split_experts
+from coquant.models.linears import LINEAR_TYPES, features
+
+
+@dataclass
+class Fit:
+    packed: Packed
+    record: dict[str, Any]
+    embeddings: dict[str, nn.Module]  # by the packed linear that each is tied to
+    ties: dict[str, str]  # the model's `all_tied_weights_keys`, once it is whole
+
+
+def fit(model: Any, shards: Shards, manifest: Manifest, read: Reader) -> Fit:
+    """Read the packed tensors, take their float weights out of the model, and check that the
+    other tensors are exactly those that it still needs."""
+    if manifest.get("own_code") and not model.is_custom_code():
+        name = manifest["architecture"]
+        raise CheckpointError(
+            f"The checkpoint was saved from {name}, which has code of its own and is not "
+            f"transformers' {type(model).__name__}. Pass trust_remote_code=True if the folder "
+            f"holds that code, or else open it with {name}.from_pretrained."
+        )
+    try:
+        packed = _read_packed(model, manifest, read)
+        record = {key: dict(manifest[key]) for key in ("recipe", "floats")}
+    except CheckpointError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
+        raise CheckpointError(
+            f"The checkpoint does not fit a {type(model).__name__} of this config: {error!r}. "
+            "Open it with coquant.load, and with the config that it was saved with."
+        ) from None
+    result = Fit(packed, record | {"errors": packed.errors}, {}, dict(model.all_tied_weights_keys))
+    _set_aside(model, shards, result)
+    _check_the_rest(model, shards, packed)
+    shards.check_sums()
+    return result
+
+
+def _read_packed(model: Any, manifest: Manifest, read: Reader) -> Packed:
+    split_experts(model, {name for site in manifest["sites"].values() for name in site["linears"]})
+    shapes = {n: features(m) for n, m in model.named_modules() if isinstance(m, LINEAR_TYPES)}
+    with torch.device("cpu"):
+        packed = unflatten(manifest, shapes, read, model.dtype)
+    for name in packed.codecs:
+        model.get_submodule(name).config  # noqa: B018 - raises unless it is an attention layer
+    return packed
+
+
+def _set_aside(model: Any, shards: Shards, result: Fit) -> None:
+    for name in result.packed.weights:
+        modules = [model.get_submodule(name)]
+        source = model.all_tied_weights_keys.pop(f"{name}.weight", None)
+        if source is not None and source not in shards.names:
+            result.embeddings[name] = model.get_submodule(source.removesuffix(".weight"))
+            modules.append(result.embeddings[name])
+        elif source is not None:
+            del result.ties[f"{name}.weight"]
+        for module in modules:
+            # An attribute, not a parameter: transformers neither loads it nor fills it.
+            placeholder: Any = module._parameters.pop("weight").detach()
+            placeholder._is_hf_initialized = True
+            vars(module)["weight"] = placeholder
+
+
+def _check_the_rest(model: Any, shards: Shards, packed: Packed) -> None:
+    needed = model.state_dict()
+    for name, tensor in needed.items():
+        if name not in model.all_tied_weights_keys or name in shards.names:
+            shards.check(name, tensor.shape)
+    # A tensor that nobody reads means that the config or the manifest has lost something.
+    unread = shards.names - flatten(packed)[0].keys() - needed.keys()
+    if extra := sorted(name for name in unread if not name.startswith(BUFFER_PREFIX)):
+        raise CheckpointError(f"The config has no place for the tensor {extra[0]}.")
