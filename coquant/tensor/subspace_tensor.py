@@ -133,7 +133,8 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Pickles of coquant 0.1 call the site's format `numbers`."""
-        vars(self).update({"site_format" if k == "numbers" else k: v for k, v in state.items()})
+        for key, value in state.items():
+            setattr(self, "site_format" if key == "numbers" else key, value)
 
     def dequantize(self) -> Tensor:
         """The weight that the codes stand for, in the original basis."""
