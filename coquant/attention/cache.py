@@ -1,64 +1,42 @@
 """A packed key or value is a row of bytes, so transformers' own cache layers can hold it: their
 cropping, reordering, sliding windows and static buffers all apply unchanged."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from transformers.cache_utils import DynamicLayer
+from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer
 
+from coquant.kernels import backend
 from coquant.tensor import CacheCodec
-from coquant.tensor.memory import empty_bytes
-
-SPARE_SHARE = 64  # a growing layer keeps room for 1/64 more tokens
 
 
-class GrowingLayer(DynamicLayer):
-    """A dynamic layer that appends in place, where the stock one copies its history each step."""
+class PackingCache:
+    """Stands in for the cache during one attention call, and packs what is written to it."""
 
-    keys: Tensor
-    values: Tensor
+    def __init__(self, cache: Cache, codec: CacheCodec) -> None:
+        self.cache = cache
+        self.codec = codec
 
-    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
-        if torch.compiler.is_compiling():
-            return super().update(keys, values)
-        if not self.is_initialized or not self.keys.numel():
-            self.lazy_initialization(keys, values)
-            self.keys, self.values = (
-                t.new_empty(*t.shape[:2], 0, t.shape[3]) for t in (keys, values)
-            )
-        self.extend(keys.shape[2])
-        self.keys[:, :, -keys.shape[2] :] = keys
-        self.values[:, :, -keys.shape[2] :] = values
-        return self.keys, self.values
+    def update(
+        self, keys: Tensor, values: Tensor, index: int, *args: object, **kwargs: object
+    ) -> tuple[Tensor, Tensor]:
+        layer = packed_layer(self.cache, index)
+        keys, values = self.codec.pack(keys, values)
+        if layer is None or not _appends_in_place(self.cache, layer, keys):
+            return self.cache.update(keys, values, index, *args, **kwargs)
+        append = torch.ops.coquant_cpu.append.default
+        layer.keys, layer.values = append(layer.keys, keys), append(layer.values, values)
+        return layer.keys, layer.values
 
-    def extend(self, tokens: int, least_spare: int = 1) -> None:
-        """Lengthen the history by rows that the caller must fill."""
-        self.keys = _extended(self.keys, tokens, least_spare)
-        self.values = _extended(self.values, tokens, least_spare)
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.cache, name)
 
 
-def _extended(rows: Tensor, tokens: int, least_spare: int) -> Tensor:
-    """At least one row always stays spare, so that a compiled graph sees one kind of stride."""
-    batch, heads, length, width = rows.shape
-    capacity = rows.untyped_storage().nbytes() // (batch * heads * width)
-    strides = (heads * capacity * width, capacity * width, width, 1)
-    writable = not rows.is_inference() or torch.is_inference_mode_enabled()
-    total = length + tokens
-    if total < capacity and rows.stride() == strides and not rows.storage_offset() and writable:
-        return rows.as_strided((batch, heads, total, width), strides)
-    capacity = total + total // SPARE_SHARE + least_spare
-    grown = empty_bytes((batch, heads, capacity, width), rows.device)
-    grown[:, :, :length] = rows
-    return grown[:, :, :total]
-
-
-def packed_layer(cache: Any, index: int) -> Any:
+def packed_layer(cache: Cache, index: int) -> CacheLayerMixin | None:
     """The cache's layer, if it exists yet, made ready for packed rows."""
     if not cache.layers or index >= len(cache.layers):
         return None
     layer = cache.layers[index]
-    if not isinstance(layer, GrowingLayer) and "Quant" in type(layer).__name__:
+    if "Quant" in type(layer).__name__:
         raise ValueError(
             "This model already packs its KV cache; do not ask for transformers' quantized one."
         )
@@ -69,22 +47,22 @@ def packed_layer(cache: Any, index: int) -> Any:
                 "it. Start a new cache, or quantize with kv_cache=False."
             )
         layer.is_initialized = False  # allocated ahead of time for floats, and still empty
-    if type(layer) is DynamicLayer and not torch.compiler.is_compiling():
-        layer.__class__ = GrowingLayer
     return layer
 
 
-class PackingCache:
-    """Stands in for the cache during one attention call, and packs what is written to it."""
+def is_stock(cache: object) -> bool:
+    """Whether updating the cache means no more than updating one of its layers."""
+    return isinstance(cache, Cache) and type(cache).update is Cache.update and not cache.offloading
 
-    def __init__(self, cache: Any, codec: CacheCodec) -> None:
-        self.cache, self.codec = cache, codec
 
-    def update(
-        self, keys: Tensor, values: Tensor, index: int, *args: Any, **kwargs: Any
-    ) -> tuple[Tensor, Tensor]:
-        packed_layer(self.cache, index)
-        return self.cache.update(*self.codec.pack(keys, values), index, *args, **kwargs)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.cache, name)
+def _appends_in_place(cache: Cache, layer: CacheLayerMixin, rows: Tensor) -> bool:
+    """The stock layer copies its history at each step. `kernels/cpu/history.h` need not."""
+    return (
+        not torch.compiler.is_compiling()
+        and is_stock(cache)
+        and type(layer) is DynamicLayer
+        and layer.get_seq_length() > 0
+        and type(rows) is Tensor
+        and rows.is_cpu
+        and backend() != "reference"
+    )

@@ -8,9 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
-from transformers.masking_utils import sdpa_mask
 
 from coquant.attention.cache import PackingCache
+from coquant.attention.masks import attention_mask
+from coquant.internals import attention_name, set_attention_name
 from coquant.tensor import CacheCodec
 
 NAME = "coquant"
@@ -75,9 +76,9 @@ def _float_attention(
 
 
 def _pack_cache_writes(module: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any]:
-    if module.config._attn_implementation != NAME:
+    if attention_name(module.config) != NAME:
         raise ValueError(
-            f"This model's KV cache is packed, which {module.config._attn_implementation!r} "
+            f"This model's KV cache is packed, which {attention_name(module.config)!r} "
             f"attention cannot read. Set it back to {NAME!r}, or quantize with kv_cache=False."
         )
     for keyword in CACHE_KEYWORDS:
@@ -88,7 +89,7 @@ def _pack_cache_writes(module: Any, args: Any, kwargs: dict[str, Any]) -> tuple[
 
 def attach_codec(module: Any, codec: CacheCodec) -> None:
     module.kv_codec = codec
-    module.config._attn_implementation_internal = NAME
+    set_attention_name(module.config, NAME)
     module.register_forward_pre_hook(_pack_cache_writes, with_kwargs=True)
 
 
@@ -99,12 +100,13 @@ def our_attention(model: nn.Module, enabled: bool = True) -> Iterator[None]:
         yield
         return
     config = model.config.get_text_config(decoder=True)  # type: ignore[union-attr,operator]
-    before, config._attn_implementation_internal = config._attn_implementation, NAME
+    before = attention_name(config)
+    set_attention_name(config, NAME)
     try:
         yield
     finally:
-        config._attn_implementation_internal = before
+        set_attention_name(config, before)
 
 
 AttentionInterface.register(NAME, attention)
-AttentionMaskInterface.register(NAME, sdpa_mask)  # or the padding mask would be dropped
+AttentionMaskInterface.register(NAME, attention_mask)  # or the padding mask would be dropped

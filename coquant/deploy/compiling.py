@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from transformers import PreTrainedModel
 
 import coquant.passes as passes
-from coquant.attention.cache import GrowingLayer, packed_layer
+from coquant.attention.cache import packed_layer
 from coquant.attention.interface import CACHE_KEYWORDS
 from coquant.checkpoint.saving import mark_quantized
 from coquant.deploy.plain import PlainLayer, plain_copy
@@ -25,8 +25,6 @@ from coquant.kernels import backend
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
 from coquant.tensor.subspace_tensor import code_version
-
-SPARE_ROWS = 32  # or a short history would move at every step
 
 
 def compile(model: nn.Module, **options: Any) -> nn.Module:
@@ -125,9 +123,6 @@ class _CompiledBlock:
         if codec is None:
             return LayerSlot(cache.layers[index]) if index < len(cache.layers) else cache
         layer, (batch, tokens, _) = packed_layer(cache, index), hidden.shape
-        if type(layer) is GrowingLayer and layer.is_initialized:
-            layer.extend(tokens, SPARE_ROWS)
-            return Slot(layer.keys, layer.values)
         shapes = [(batch, len(codec.key_mean), tokens, size) for size in codec.row_bytes()]
         blank = [hidden.new_zeros(shape, dtype=torch.uint8) for shape in shapes]
         if layer is None or not layer.is_compileable:

@@ -156,25 +156,32 @@ def attention(
     scale: float,
     softcap: float,
     causal: bool,
+    sinks: Tensor | None = None,
 ) -> Tensor:
     """`[batch, query heads, queries, width]` on a packed history -> `[batch, queries, query heads,
-    width]`. A query that may see nothing gets the values' mean."""
+    width]`. A query that may see nothing gets the values' mean. `sinks` is a score per query head
+    that takes its share of the weight, and gives no value."""
     k = cache_layout.unpack_rows(keys, key_mean.shape[1], key_high, low_bits)[:, :, None]
     v = cache_layout.unpack_rows(values, value_mean.shape[1], value_high, low_bits)[:, :, None]
     q = (query.float() * scale).unflatten(1, (keys.shape[1], -1))  # [batch, heads, group, ...]
     scores = q @ key_basis.float()[:, None] @ k.mT
-    if softcap > 0:  # the keys' mean shifts a query's scores alike, which only a cap notices
-        scores = ((scores + q @ key_mean[:, None, :, None]) / softcap).tanh() * softcap
-    weights = _masked_softmax(scores.flatten(1, 2), mask, causal).unflatten(1, q.shape[1:3])
-    out = weights @ v @ value_basis.float()[:, None].mT + value_mean[:, None, None]
-    return out.flatten(1, 2).transpose(1, 2).contiguous().to(query.dtype)
+    if softcap > 0 or sinks is not None:  # the softmax alone ignores the keys' mean
+        scores = scores + q @ key_mean[:, None, :, None]
+    if softcap > 0:
+        scores = (scores / softcap).tanh() * softcap
+    scores = _masked(scores.flatten(1, 2), mask, causal)
+    weights = torch.where(scores == -torch.inf, 0.0, scores.softmax(-1)).unflatten(1, q.shape[1:3])
+    out = (weights @ v @ value_basis.float()[:, None].mT + value_mean[:, None, None]).flatten(1, 2)
+    if sinks is not None:
+        out = out * (scores.logsumexp(-1, keepdim=True) - sinks.float()[:, None, None]).sigmoid()
+    return out.transpose(1, 2).contiguous().to(query.dtype)
 
 
-def _masked_softmax(scores: Tensor, mask: Tensor | None, causal: bool) -> Tensor:
+def _masked(scores: Tensor, mask: Tensor | None, causal: bool) -> Tensor:
     if mask is not None:
         is_bool = mask.dtype == torch.bool
         scores = torch.where(mask, scores, -torch.inf) if is_bool else scores + mask.float()
     if causal:
         query, key = (torch.arange(size, device=scores.device) for size in scores.shape[-2:])
         scores = torch.where(key <= query[:, None], scores, -torch.inf)
-    return torch.where(scores == -torch.inf, 0.0, scores.softmax(-1))
+    return scores

@@ -76,6 +76,24 @@ def test_rows_are_written_once_and_in_place(packed_llama):
     assert torch.equal(cache.layers[0].keys[:, :, :200], before) and len(addresses) <= 4
 
 
+@pytest.mark.parametrize("how", ["shallow copy", "crop"])
+def test_a_tensor_that_was_handed_out_never_changes(model, how):
+    cache = DynamicCache()
+    for part in tokens(2, 200).split([198, 1, 1], 1):
+        logits(model, part, cache=cache)
+    alone, fork = copy.deepcopy(cache), copy.copy(cache)
+    fork.layers = [copy.copy(layer) for layer in cache.layers]
+    if how == "crop":
+        fork.crop(-2)
+    first, second, third = tokens(2, 3, seed=5).split(1, 1)
+    logits(model, first, cache=alone)
+    logits(model, first, cache=cache)
+    logits(model, second, cache=fork)
+    for layer, expected in zip(cache.layers, alone.layers, strict=True):
+        assert torch.equal(layer.keys, expected.keys) and torch.equal(layer.values, expected.values)
+    assert torch.equal(logits(model, third, cache=cache), logits(model, third, cache=alone))
+
+
 @pytest.mark.parametrize("width, saving", [(64, 2.8), (128, 3.1)])
 def test_real_bytes_against_fp16(width, saving):
     model = quantized(tiny(head_dim=width, num_hidden_layers=1))

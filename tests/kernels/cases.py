@@ -38,7 +38,16 @@ def head_transform(heads, width):
 
 
 def attention_arguments(
-    queries, length, width=64, high=8, group=2, bits=4, mask=None, softcap=0.0, causal=False
+    queries,
+    length,
+    width=64,
+    high=8,
+    group=2,
+    bits=4,
+    mask=None,
+    softcap=0.0,
+    causal=False,
+    sinks=False,
 ):
     batch, heads = 2, 2
     transforms = head_transform(heads, width), head_transform(heads, width)
@@ -71,6 +80,7 @@ def attention_arguments(
         width**-0.5,
         softcap,
         causal,
+        torch.randn(heads * group) + 2 if sinks else None,
     )
 
 

@@ -177,6 +177,7 @@ def test_attention_on_random_settings():
             mask=random.choice([None, "bool", "float"]),
             softcap=random.choice([0.0, 3.0]),
             causal=random.random() < 0.3,
+            sinks=random.random() < 0.4,
         )
 
 
@@ -192,6 +193,20 @@ def test_reference_attention_is_torchs_on_the_unpacked_history():
     torch.testing.assert_close(
         reference.attention(*args), expected.transpose(1, 2), rtol=1e-4, atol=1e-4
     )
+
+
+def test_a_sink_is_one_more_key_whose_value_is_zero():
+    args = attention_arguments(3, 9, group=1, sinks=True)
+    keys, values = (
+        F.pad(
+            cache_layout.unpack_rows(rows, 64, 8, 4) @ basis.float().mT + mean[:, None],
+            (0, 0, 0, 1),
+        )
+        for rows, mean, basis in ((args[1], *args[4:6]), (args[2], *args[6:8]))
+    )
+    added = F.pad(args[-1].view(1, -1, 1, 1), (9, 0))
+    expected = F.scaled_dot_product_attention(args[0], keys, values, added).transpose(1, 2)
+    torch.testing.assert_close(reference.attention(*args), expected, rtol=1e-4, atol=1e-4)
 
 
 def examples():

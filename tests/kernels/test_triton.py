@@ -63,7 +63,7 @@ def test_the_product_uses_integer_tensor_cores(architecture, bits):
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_the_other_kernels_compile(architecture):
     stages = dict.fromkeys(("GATED", "NORMED", "PERMUTED", "REFLECTED", "MIXED"), True)
-    options = dict.fromkeys(("NIBBLES", "MASKED", "CAPPED", "CAUSAL"), True)
+    options = dict.fromkeys(("NIBBLES", "MASKED", "CAPPED", "CAUSAL", "SINKS"), True)
     for kernel, constants in (
         (product_kernel, {"BITS": 4, "BIASED": False, "BLOCK_M": 1, "BLOCK_N": 32}),
         (project_quantize_kernel, stages | {"LOW_BITS": 4, "HIGH_BITS": 8}),

@@ -51,6 +51,7 @@ def test_product(bits, tokens, high):
         ((1, 40, 13, 2), {"mask": "bool", "softcap": 3.0}),
         ((3, 3, 80, 0), {"causal": True, "bits": 6}),
         ((2, 33), {"mask": "float", "group": 1}),
+        ((2, 33), {"mask": "bool", "sinks": True}),
     ],
 )
 def test_attention(sizes, options):

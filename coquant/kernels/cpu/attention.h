@@ -26,6 +26,7 @@ struct Attention {
   float scale, softcap;
   bool causal;  // query i sees keys 0 to i
   float* out;   // [batch, queries, heads × group, value width]
+  const float* sinks;  // [heads × group] scores that take weight and give no value, or null
 
   static constexpr int64_t kBlock = 48, kTile = 32, kSpan = 512;
 
@@ -153,6 +154,7 @@ struct Attention {
     const int64_t width = value.layout.width;
     const Scratch<float> memory(2 * block.rows * width);
     const Rows<float> merged{memory.get(), width}, result = merged.from(block.rows);
+    float kept[kBlock];  // the share of the weight that the sink leaves
     for (int64_t r = 0; r < block.rows; ++r) {
       const Rows<const float> state{states + r * state_width(), size};
       float largest = -INFINITY, total = 0;
@@ -165,13 +167,22 @@ struct Attention {
       }
       if (total != 0)
         for (int64_t k = 0; k < width; ++k) merged[r][k] /= total;
+      kept[r] = !sinks ? 1 : total == 0 ? 0 : total / (total + std::exp(sink_score(block, r) - largest));
     }
     dots(merged, block.rows, value.basis(block.head), width, width, result);
     for (int64_t r = 0; r < block.rows; ++r) {
       const int64_t token = (block.first + r) / group, member = (block.first + r) % group;
       float* target = out + (((block.batch * queries + token) * heads + block.head) * group + member) * width;
-      for (int64_t k = 0; k < width; ++k) target[k] = result[r][k] + value.mean(block.head)[k];
+      for (int64_t k = 0; k < width; ++k) target[k] = (result[r][k] + value.mean(block.head)[k]) * kept[r];
     }
+  }
+
+  // Uncapped scores leave out query · key mean, so the sink's does too.
+  float sink_score(const Block& block, int64_t row) const {
+    float shift = 0;
+    if (softcap <= 0)
+      dots<float>({row_of(query, block, row), 0}, 1, {key.mean(block.head), 0}, 1, key.layout.width, {&shift, 1});
+    return sinks[block.head * group + (block.first + row) % group] - shift * scale;
   }
 };
 

@@ -3,6 +3,7 @@
 
 #include "arguments.h"
 #include "attention.h"
+#include "history.h"
 
 namespace coquant {
 namespace {
@@ -71,7 +72,8 @@ void attend_to(Attention a, const Tensor& keys, const Tensor& values, const Tens
 Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& values,
                     const MaybeTensor& mask, const Tensor& key_mean, const Tensor& key_basis,
                     const Tensor& value_mean, const Tensor& value_basis, int64_t key_high,
-                    int64_t value_high, int64_t low_bits, double scale, double softcap, bool causal) {
+                    int64_t value_high, int64_t low_bits, double scale, double softcap, bool causal,
+                    const MaybeTensor& sinks) {
   TORCH_CHECK(query.dim() == 4 && keys.dim() == 4 && values.dim() == 4,
               "coquant: query, keys and values must be [batch, heads, tokens, width]");
   const int64_t batch = query.size(0), query_heads = query.size(1), queries = query.size(2);
@@ -88,6 +90,7 @@ Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& value
                             {batch, query_heads, queries, a.key.layout.width});
   Tensor out = at::empty({batch, queries, query_heads, a.value.layout.width}, query.options().dtype(at::kFloat));
   a.out = in.result<float>(out);
+  a.sinks = in.floats(sinks, "sinks", {query_heads});
   launch("coquant::attention",
          [a, keys = Late(keys), values = Late(values), mask = Late(mask.value_or(Tensor()))](Inputs inputs) {
            attend_to(a, keys(inputs), values(inputs), mask(inputs));
@@ -95,7 +98,20 @@ Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& value
   return converted(out, query.scalar_type());
 }
 
+Tensor append_op(const Tensor& history, const Tensor& rows) {
+  TORCH_CHECK(rows.dim() == 4 && history.dim() == 4, "coquant: rows must be [batch, heads, tokens, bytes]");
+  Arguments::check(rows, "the cache's new rows", at::kByte,
+                   {history.size(0), history.size(1), rows.size(2), history.size(3)});
+  Tensor longer = Room::lengthen(history, rows.size(2));
+  longer.slice(2, history.size(2)).copy_(rows);
+  return longer;
+}
+
 }  // namespace
+
+TORCH_LIBRARY_FRAGMENT(coquant_cpu, library) {
+  library.def("append(Tensor history, Tensor rows) -> Tensor", torch::dispatch(c10::DispatchKey::CPU, append_op));
+}
 
 TORCH_LIBRARY_IMPL(coquant, CPU, library) {
   library.impl("pack_cache", pack_cache_op);

@@ -53,6 +53,7 @@ def attention_kernel(
     key_basis_ptr: tl.tensor,
     value_mean_ptr: tl.tensor,
     value_basis_ptr: tl.tensor,
+    sinks_ptr: tl.tensor,
     out_ptr: tl.tensor,
     queries: tl.tensor,
     length: tl.tensor,
@@ -77,6 +78,7 @@ def attention_kernel(
     MASKED: tl.constexpr,
     CAPPED: tl.constexpr,
     CAUSAL: tl.constexpr,
+    SINKS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
     """The arguments from `key_batch` to `mask_query` are strides. The mask is additive."""
@@ -128,5 +130,8 @@ def attention_kernel(
     mixed /= tl.where(total == 0, 1.0, total)
     out = tl.sum(_basis(value_basis_ptr, head, d, value_width) * mixed[None, :], 1)
     out += tl.load(value_mean_ptr + head * value_width + d, d < value_width, 0.0)
+    if SINKS:  # uncapped scores leave out the shift, so the sink's does too
+        sink = tl.load(sinks_ptr + member) - (0.0 if CAPPED else shift)
+        out *= total / (total + tl.exp(tl.where(total == 0, 0.0, sink - largest)))
     row = (batch * queries + position) * query_heads + member
     tl.store(out_ptr + row * value_width + d, out.to(out_ptr.dtype.element_ty), d < value_width)

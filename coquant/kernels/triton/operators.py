@@ -138,6 +138,7 @@ def attention(
     scale: float,
     softcap: float,
     causal: bool,
+    sinks: Tensor | None = None,
 ) -> Tensor:
     batch, query_heads, queries, key_width = query.shape
     (heads, length), value_width = keys.shape[1:3], value_mean.shape[1]
@@ -166,6 +167,7 @@ def attention(
         _pointer(key_basis, query, "key_basis", heads, key_width, key_width),
         _pointer(value_mean, query, "value_mean", heads, value_width),
         _pointer(value_basis, query, "value_basis", heads, value_width, value_width),
+        _pointer(None if sinks is None else sinks.float(), query, "sinks", query_heads),
         out,
         queries,
         length,
@@ -184,6 +186,7 @@ def attention(
         MASKED=mask is not None,
         CAPPED=softcap > 0,
         CAUSAL=causal,
+        SINKS=sinks is not None,
         WIDTH=triton.next_power_of_2(int(max(key_width, value_width))),
     )
     return out
