@@ -4,9 +4,7 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-import torch
-
+from coquant.pipeline.free_memory import available_gpu_memory, available_memory
 from coquant.pipeline.hidden import MEMORY_LIMIT
 from coquant.pipeline.loop import Quantizer
 
@@ -38,7 +36,7 @@ def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
 
 def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None:
     needs, device = estimate(quantizer, streaming), quantizer.replay.device
-    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory()
+    free = available_gpu_memory(device) if device.type == "cuda" else available_memory()
     if needs.memory > free:
         raise MemoryError(
             f"Solving one block needs about {needs.memory / 1e9:.1f} GB, and {device} has "
@@ -50,11 +48,3 @@ def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None
             f"This run needs about {needs.disk / 1e9:.1f} GB of disk at {folder}, which has "
             f"{space / 1e9:.1f} GB free. Free some space, or use fewer samples."
         )
-
-
-def available_memory() -> int:
-    """What the system has free, or a container's limit if that is lower."""
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.is_file() else ""
-    free = psutil.virtual_memory().available
-    return min(free, int(text)) if text.isdigit() else free
