@@ -1,7 +1,6 @@
-"""Memory straight from the system, where the allocator's would be slower or would not go back."""
+"""Memory straight from the system, where the allocator's would be slower."""
 
 import contextlib
-import math
 import mmap
 from collections.abc import Iterable
 
@@ -11,7 +10,6 @@ from torch import Tensor
 from coquant.tensor.subspace_tensor import SubspaceQuantizedTensor
 
 _ALIGNMENT = 64
-_SMALLEST_MAPPING = 2**16
 
 
 class Arena:
@@ -46,13 +44,3 @@ def gather_codes(weights: Iterable[SubspaceQuantizedTensor]) -> None:
     arena = Arena(sum(getattr(weight, name).nbytes for weight, name in places), len(places))
     for weight, name in places:
         setattr(weight, name, arena.copy(getattr(weight, name)))
-
-
-def empty_bytes(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """For a buffer that keeps being outgrown. On the heap, the holes that it left behind doubled
-    a long cache's memory."""
-    size = math.prod(shape)
-    if device.type != "cpu" or size < _SMALLEST_MAPPING:
-        return torch.empty(shape, dtype=torch.uint8, device=device)
-    memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
-    return torch.frombuffer(memory, dtype=torch.uint8).view(shape)

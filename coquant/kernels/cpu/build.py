@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import platform
 import shlex
 import shutil
 import subprocess
@@ -64,7 +65,10 @@ def _load() -> str:
         if not native:
             raise BuildError("they need Linux, and x86-64 with AVX2 or ARM with dot products")
         target = asked or native[-1]
-        torch.ops.load_library(str(build(target)))
+        try:
+            torch.ops.load_library(str(build(target)))
+        except OSError:  # whole, but built against libraries that this system does not have
+            torch.ops.load_library(str(build(target, afresh=True)))
     except (BuildError, OSError) as error:
         if asked:
             raise
@@ -77,25 +81,43 @@ def _load() -> str:
     return target
 
 
-def build(target: str) -> Path:
-    """The library for `target`, compiled unless the cache has it."""
+def build(target: str, afresh: bool = False) -> Path:
+    """The library for `target`, compiled unless the cache has it whole."""
     flags = _flags(target)
-    digest = hashlib.sha256(f"{torch.__version__} {flags}".encode())
+    # Machines that share a home folder may differ in their C library.
+    digest = hashlib.sha256(f"{torch.__version__} {platform.libc_ver()} {flags}".encode())
     for source in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cpp")]):
         digest.update(source.read_bytes())
     digest.update((SOURCES.parent / "schemas.def").read_bytes())
     name = f"{target}-{digest.hexdigest()[:16]}.so"
-    if (ready := _preferred_cache() / name).is_file():
+    if not afresh and _is_whole(ready := _preferred_cache() / name) and _may_run(ready):
         return ready
     library = _writable_cache() / name
     # The system drops the lock with its process, and only a finished file takes the name, so
     # neither a race nor a kill can leave a broken library behind.
     with FileLock(f"{library}.lock"):
-        if not library.is_file():
+        if afresh or not _is_whole(library):
             partial = library.with_suffix(f".{os.getpid()}.partial")
             _compile(flags, partial)
+            library.with_suffix(".sha256").write_bytes(_checksum(partial))
             partial.replace(library)
     return library
+
+
+def _is_whole(library: Path) -> bool:
+    """Loading a library that was cut short kills the process, so this is asked first."""
+    try:
+        return library.with_suffix(".sha256").read_bytes() == _checksum(library)
+    except OSError:
+        return False
+
+
+def _checksum(library: Path) -> bytes:
+    return hashlib.sha256(library.read_bytes()).hexdigest().encode()
+
+
+def _may_run(path: Path) -> bool:
+    return not os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0)
 
 
 def _flags(target: str) -> list[str]:
@@ -127,7 +149,7 @@ def _preferred_cache() -> Path:
 
 
 def _writable_cache() -> Path:
-    """The user's cache folder or, under a read-only home, a private temporary one."""
+    """The user's cache folder or, under a read-only or `noexec` home, a private temporary one."""
     for folder in _preferred_cache(), Path(tempfile.gettempdir()) / f"coquant-{os.getuid()}":
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -135,6 +157,7 @@ def _writable_cache() -> Path:
         except OSError:
             continue
         # Never load code from a shared folder that somebody else prepared.
-        if folder == _preferred_cache() or folder.lstat().st_uid == os.getuid():
+        trusted = folder == _preferred_cache() or folder.lstat().st_uid == os.getuid()
+        if trusted and _may_run(folder):
             return folder
-    raise BuildError("no folder for them can be written; set COQUANT_CACHE to one")
+    raise BuildError("no folder for them can be written and run from; set COQUANT_CACHE to one")

@@ -1,0 +1,49 @@
+"""The cache of built kernels mends itself. A compiler that copies the real library keeps it quick."""
+
+import hashlib
+import os
+from types import SimpleNamespace
+
+import pytest
+
+from coquant.kernels.cpu import build
+from helpers import python
+
+pytestmark = pytest.mark.skipif(not build.native_targets(), reason="this CPU has no kernels")
+
+
+@pytest.fixture
+def library(tmp_path, monkeypatch):
+    target = build.native_targets()[-1]
+    compiler = tmp_path / "compiler"
+    compiler.write_text(f'#!/bin/sh\nfor last; do :; done\ncp "{build.build(target)}" "$last"\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CXX", str(compiler))
+    monkeypatch.setenv("COQUANT_CACHE", str(tmp_path / "cache"))
+    return build.build(target)
+
+
+@pytest.mark.parametrize("kept", [0, 5000, -1])
+def test_a_library_that_was_cut_short_is_rebuilt(library, kept, capsys):
+    whole = library.read_bytes()
+    library.write_bytes(whole[:kept])
+    capsys.readouterr()
+    for _ in range(2):
+        assert build.build(build.native_targets()[-1]).read_bytes() == whole
+    assert capsys.readouterr().err.count("building") == 1
+
+
+def test_a_whole_library_that_does_not_load_is_rebuilt(library):
+    library.write_bytes(b"for another system")
+    library.with_suffix(".sha256").write_text(hashlib.sha256(library.read_bytes()).hexdigest())
+    script = f"import runpy; print(runpy.run_path({build.__file__!r})['backend']())"
+    assert python("-c", script, COQUANT_KERNELS="").stdout.strip() == build.native_targets()[-1]
+
+
+def test_a_cache_that_may_not_hold_programs(library, tmp_path, monkeypatch):
+    def statvfs(path):
+        return SimpleNamespace(f_flag=os.ST_NOEXEC * path.is_relative_to(library.parent))
+
+    monkeypatch.setattr(os, "statvfs", statvfs)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert build.build(build.native_targets()[-1]).parent == tmp_path / f"coquant-{os.getuid()}"
