@@ -1,4 +1,4 @@
-"""The cache of built kernels mends itself. A compiler that copies the real library keeps it quick."""
+"""The cache of built kernels mends itself. For speed, the compiler here only copies a library."""
 
 import hashlib
 import os
