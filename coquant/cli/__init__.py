@@ -16,6 +16,7 @@ _USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, SafetensorError)
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = parser().parse_args(argv)
+    options.stdout = sys.stdout  # for text that is written as it comes
     try:
         with warnings.catch_warnings(), redirect_stdout(sys.stderr):  # libraries print, too
             warnings.simplefilter("ignore", FutureWarning)

@@ -1,12 +1,13 @@
 """The command line's grammar."""
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from coquant.calibration.batches import SAMPLES, SEQ_LEN
-from coquant.cli import commands
+from coquant.cli import commands, talking
 from coquant.deploy.targets import TARGETS
 from coquant.evaluation.tasks import PAPER_TASKS
 from coquant.recipes import RECIPES
@@ -16,6 +17,21 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
     return int(text)
+
+
+def within(kind: Callable[[str], float], least: float, most: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not (math.isfinite(value := kind(text)) and least <= value <= most):
+            raise argparse.ArgumentTypeError(f"{text!r} is not between {least} and {most}")
+        return value
+
+    return number
+
+
+def nonempty(given: str) -> str:
+    if not given:
+        raise argparse.ArgumentTypeError("it cannot be empty")
+    return given
 
 
 def parser() -> argparse.ArgumentParser:
@@ -39,9 +55,17 @@ def parser() -> argparse.ArgumentParser:
     add("--recipe", default="default", choices=RECIPES, metavar="NAME", help=", ".join(RECIPES))
     add("--resume", action="store_true", help="continue an interrupted run")
 
-    add = command("generate", commands.generate)
+    add = command("generate", talking.generate)
     add("prompt", metavar="PROMPT")
-    add("--max-new-tokens", type=positive, default=64, metavar="N", help="default: 64")
+    _add_sampling(add, max_new_tokens=64)
+
+    add = command("chat", talking.chat)
+    add("--system", metavar="TEXT", help="the system prompt (default: the chat template's)")
+    _add_sampling(add, max_new_tokens=1024)
+
+    add = command("serve", talking.serve)
+    add("--host", type=nonempty, default="127.0.0.1", help="default: 127.0.0.1, this machine alone")
+    add("--port", type=within(int, 0, 65535), default=8000, metavar="N", help="default: 8000")
     _add_device(add)
 
     add = command("eval", commands.evaluate)
@@ -82,6 +106,32 @@ def _add_data(add: Callable[..., Any], default: str, samples: str) -> None:
     add("--column", metavar="NAME", help="the column that holds the text or the chat")
     add("--samples", type=positive, metavar="N", help=samples)
     add("--seq-len", type=positive, metavar="N", help=f"tokens a window (default: {SEQ_LEN})")
+    _add_device(add)
+
+
+def _add_sampling(add: Callable[..., Any], max_new_tokens: int) -> None:
+    share = within(float, 0, 1)
+    add(
+        "--max-new-tokens",
+        type=positive,
+        default=max_new_tokens,
+        metavar="N",
+        help="default: %(default)s",
+    )
+    add("--temperature", type=within(float, 0, 100), metavar="T", help="0 is greedy")
+    add("--top-p", type=share, metavar="P", help="sample from the likeliest tokens that sum to P")
+    add("--top-k", type=within(int, 0, 2**31), metavar="K", help="from the likeliest K; 0 is all")
+    add("--min-p", type=share, metavar="P", help="from those at least P times the likeliest")
+    add("--repetition-penalty", type=within(float, 0.01, 100), metavar="R", help="1 is none")
+    add("--seed", type=within(int, 0, 2**63 - 1), metavar="N", help="makes sampling repeatable")
+    add(
+        "--stop",
+        type=nonempty,
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="end before this text; may be repeated",
+    )
     _add_device(add)
 
 

@@ -7,18 +7,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from coquant.calibration.batches import SAMPLES, load_tokenizer, window_length
 from coquant.calibration.calibrate import prepare
 from coquant.calibration.files import read_source
 from coquant.calibration.text import characters_needed
 from coquant.checkpoint import verifying
-from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
+from coquant.checkpoint.configs import read_config
 from coquant.checkpoint.loading import load
 from coquant.checkpoint.publishing import commit
+from coquant.cli.opening import open_device, open_float, open_model
 from coquant.deploy.targets import write_program
-from coquant.discovery.structure import positions
 from coquant.evaluation import likelihood
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
@@ -33,7 +31,7 @@ Result = tuple[dict[str, Any] | None, str]
 
 def quantize(options: Namespace) -> Result:
     """Quantize a model, one block in memory at a time."""
-    device, started = _device(options.device), time.perf_counter()
+    device, started = open_device(options.device), time.perf_counter()
     if Path(options.model).resolve() == options.output.resolve():
         raise ValueError(
             "The output is the model's own folder; choose another, to keep the original."
@@ -59,7 +57,7 @@ def quantize(options: Namespace) -> Result:
                     "device_map": {"": "disk"},
                     "offload_folder": workspace.folder / f"offload-{team.rank}",
                 }
-            model = _open_float(options.model, config, **placement)
+            model = open_float(options.model, config, **placement)
             calibration = prepare(model, data, tokenizer, options.samples, options.seq_len, 0)
             quantizer = Quantizer(calibration, make_recipe(options.recipe), device, team)
             workspace.quantize(calibration, quantizer, tokenizer)
@@ -81,35 +79,9 @@ def quantize(options: Namespace) -> Result:
     )
 
 
-def generate(options: Namespace) -> Result:
-    """Continue a prompt, greedily."""
-    model, tokenizer = _open(options.model, options.device), load_tokenizer(options.model)
-    ids = tokenizer(options.prompt, return_tensors="pt", verbose=False)["input_ids"].to(
-        model.device
-    )
-    if not model.can_generate():
-        raise ValueError(f"{options.model} is not a model that generates text.")
-    if not ids.numel():
-        raise ValueError("The prompt is empty; give the model some text to continue.")
-    if (limit := positions(model)) and ids.shape[1] + options.max_new_tokens > limit:
-        raise ValueError(
-            f"The prompt's {ids.shape[1]} tokens and {options.max_new_tokens} new ones exceed the "
-            f"model's {limit} positions; shorten it, or lower --max-new-tokens."
-        )
-    output = model.generate(
-        ids,
-        attention_mask=torch.ones_like(ids),
-        max_new_tokens=options.max_new_tokens,
-        do_sample=False,
-        pad_token_id=tokenizer.eos_token_id,
-    )[0]
-    text = tokenizer.decode(output, skip_special_tokens=True)
-    return {"prompt": options.prompt, "text": text, "new_tokens": len(output) - ids.shape[1]}, text
-
-
 def evaluate(options: Namespace) -> Result:
     """Perplexity, distance from a float model, and zero-shot tasks."""
-    model, tokenizer = _open(options.model, options.device), load_tokenizer(options.model)
+    model, tokenizer = open_model(options.model, options.device), load_tokenizer(options.model)
     if not model.can_generate():
         raise ValueError(
             f"{options.model} is not a causal language model, so it has no perplexity."
@@ -121,7 +93,7 @@ def evaluate(options: Namespace) -> Result:
         windows = likelihood.read_windows(
             source, tokenizer, options.samples, length, options.column
         )
-        against = _open(options.against, options.device) if options.against else None
+        against = open_model(options.against, options.device) if options.against else None
         result = likelihood.evaluate(model, windows, against)
     lines = _figures(result)
     if options.tasks is not None:
@@ -166,34 +138,6 @@ def verify(options: Namespace) -> Result:
     if not found.config_checked:
         text += " The config was not compared with them, as that would run the model's own code."
     return found._asdict(), text
-
-
-def _device(name: str) -> torch.device:
-    try:
-        if name == "cuda":
-            name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-        return torch.ones(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(
-            f"The device {name!r} is not available: {str(error).splitlines()[0]}"
-        ) from None
-
-
-def _open(name: str, device: str) -> Any:
-    """A quantized model, or a float one."""
-    place, config = _device(device), read_config(name)
-    return (load(name) if is_checkpoint(config) else _open_float(name, config)).to(place)
-
-
-def _open_float(name: str, config: Any, **options: Any) -> Any:
-    model, loading = model_class(config).from_pretrained(
-        name, config=config, output_loading_info=True, ignore_mismatched_sizes=True, **options
-    )
-    if absent := sorted(
-        [*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])]
-    ):
-        raise ValueError(f"{name} lacks weights that fit its config, such as {absent[0]}.")
-    return model
 
 
 def _check_output_file(options: Namespace) -> None:
