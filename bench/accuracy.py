@@ -157,7 +157,7 @@ def parts(study: Study) -> Rows:
             install_weight(
                 mixed.get_submodule(name),
                 packed.weights[name],
-                mixed.get_input_embeddings() if tied else None,
+                [mixed.get_input_embeddings()] if tied else [],
             )
         return {"KL": f"{evaluate(mixed, windows, study.reference)['kl']:.4f}"}
 

@@ -12,6 +12,7 @@ from torchao.quantization.transform_module import register_quantize_module_handl
 from coquant.calibration.calibrate import Calibration, check_finite_weights
 from coquant.checkpoint.saving import mark_quantized
 from coquant.discovery.probe import check_servable
+from coquant.models.adapters import guard_adapter
 from coquant.models.install import Packed, install_codecs, install_weight, own_config, split_experts
 from coquant.models.offload import execution_device
 from coquant.pipeline.hidden import HiddenStates
@@ -38,6 +39,8 @@ class CoQuantConfig(AOBaseConfig):
         if isinstance(getattr(module, "weight", None), SubspaceQuantizedTensor):
             if self._waiting is not None and module not in self._names:
                 return module  # an expert, installed with its siblings
+            if self._waiting is not None and isinstance(module, nn.Embedding):
+                return module  # installed with the head
             if self._waiting is None or self._names[module] not in self._repeated:
                 raise ValueError("The model is already quantized; start from its float weights.")
             return module
@@ -48,14 +51,20 @@ class CoQuantConfig(AOBaseConfig):
             )
         if self._waiting is None:
             self._waiting = self._solve()
-        model: Any = self.calibration.model
         structure = self.calibration.structure
-        for name, linear in module.named_modules(prefix=self._names[module]):
+        names = [name for name, _ in module.named_modules(prefix=self._names[module])]
+        if structure.head is None or structure.head in names:
+            names += structure.embeddings  # `quantize_` visits only linears
+        for name in names:
             if name in self._waiting:
-                is_tied = name == structure.head and structure.tied
-                embedding = model.get_input_embeddings() if is_tied else None
-                install_weight(linear, self._waiting.pop(name), embedding)
+                self._install(name, self._waiting.pop(name))
         return module
+
+    def _install(self, name: str, weight: SubspaceQuantizedTensor) -> None:
+        model = self.calibration.model
+        tied = map(model.get_submodule, self.calibration.structure.ties.get(name, ()))
+        install_weight(model.get_submodule(name), weight, tied)
+        guard_adapter(model, name)
 
     @cached_property
     def _repeated(self) -> set[str]:

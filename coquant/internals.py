@@ -5,6 +5,7 @@ then have to change. Methods that a subclass is meant to override (`_apply`,
 `_load_from_state_dict`, torchao's `_apply_fn_to_data`) stay with their classes.
 """
 
+from collections.abc import Callable
 from typing import cast
 
 from torch import Tensor, nn
@@ -47,3 +48,11 @@ def attention_name(config: PreTrainedConfig) -> str | None:
 def set_attention_name(config: PreTrainedConfig, name: str | None) -> None:
     """The public setter also changes the vision tower and every other part of the model."""
     config._attn_implementation_internal = name
+
+
+def expert_steps(experts: nn.Module) -> tuple[Callable[..., Tensor] | None, ...]:
+    """A class of experts' own gate and final norm, unbound. transformers' implementations of
+    experts call them by these names, and there are no others."""
+    has_norm = getattr(experts, "has_post_expert_norm", False)
+    norm = type(experts)._apply_post_expert_norm if has_norm else None  # type: ignore[attr-defined]
+    return getattr(type(experts), "_apply_gate", None), norm

@@ -5,8 +5,10 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer
 
+from coquant.attention.gradients import Pair, remember_floats, unpack_with_gradient
 from coquant.kernels import backend
 from coquant.tensor import CacheCodec
+from coquant.tensor.gradient import wants_gradient
 
 
 class PackingCache:
@@ -18,7 +20,19 @@ class PackingCache:
 
     def update(
         self, keys: Tensor, values: Tensor, index: int, *args: object, **kwargs: object
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Pair:
+        """Returns the packed history or, to a layer that computes on it, the unpacked one."""
+        has_gradient = wants_gradient(keys, values)
+        start = int(self.cache.get_seq_length(index)) if has_gradient else 0
+        history = self._append(keys, values, index, *args, **kwargs)
+        if has_gradient:
+            floats = unpack_with_gradient(self.codec, history, (keys, values), start)
+            return floats if self.codec.latent else remember_floats(history, floats)
+        return self.codec.unpack(*history, keys.dtype) if self.codec.latent else history
+
+    def _append(
+        self, keys: Tensor, values: Tensor, index: int, *args: object, **kwargs: object
+    ) -> Pair:
         layer = packed_layer(self.cache, index)
         keys, values = self.codec.pack(keys, values)
         if layer is None or not _appends_in_place(self.cache, layer, keys):

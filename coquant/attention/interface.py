@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from transformers import AttentionInterface, AttentionMaskInterface
+from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedConfig
 
-from coquant.attention.cache import PackingCache
+from coquant.attention.floats import Scoring, float_attention
+from coquant.attention.gradients import Pair, remembered_floats, unpack_with_gradient
 from coquant.attention.masks import attention_mask
 from coquant.internals import attention_name, set_attention_name
 from coquant.tensor import CacheCodec
+from coquant.tensor.gradient import straight_through, wants_gradient
 
 NAME = "coquant"
 CACHE_KEYWORDS = ("cache", "past_key_values", "layer_past")
-UNSERVED_OPTIONS = ("s_aux", "sinks", "position_bias", "alibi", "head_mask")
+UNSERVED_OPTIONS = ("sinks", "alibi", "head_mask")
 
 
 def attention(
@@ -29,27 +31,29 @@ def attention(
     scaling: float | None = None,
     softcap: float | None = None,
     is_causal: bool | None = None,
+    position_bias: Tensor | None = None,
+    s_aux: Tensor | None = None,
     **options: Any,
 ) -> tuple[Tensor, None]:
-    """Packed attention for a layer with a codec. A layer without one is being calibrated, or is
-    listed as float, and gets the same attention in floats."""
-    _refuse_unserved(dropout, options)
+    """Packed attention for a layer with a codec. A layer without one is being calibrated, has no
+    cache or is listed as float, and gets the same attention in floats."""
+    _refuse_unserved(options)
     scale = query.shape[-1] ** -0.5 if scaling is None else scaling
     causal = getattr(module, "is_causal", True) if is_causal is None else is_causal
     # With no mask, transformers means that several queries start the sequence and one ends it.
-    causal = bool(causal and attention_mask is None and query.shape[2] > 1)
-    if (codec := getattr(module, "kv_codec", None)) is None:
-        if (watch := getattr(module, "coquant_watch", None)) is not None:
-            watch(query, key, value)
-        return _float_attention(query, key, value, attention_mask, scale, softcap, causal), None
-    if key.dtype != torch.uint8:  # no cache in this call: round as if there were one
-        key, value = codec.pack(key, value)
-    return codec.attend(query, key, value, attention_mask, scale, softcap or 0.0, causal), None
+    if attention_mask is not None or query.shape[2] == 1:
+        causal = False
+    mask = _biased(attention_mask, position_bias)
+    scoring = Scoring(mask, scale, softcap or 0.0, bool(causal), s_aux)
+    codec = getattr(module, "kv_codec", None)
+    if codec is not None and not codec.latent:
+        return _packed_attention(codec, query, (key, value), scoring, dropout), None
+    if (watch := getattr(module, "coquant_watch", None)) is not None:
+        watch(query, key, value, options)
+    return float_attention(query, key, value, scoring, dropout), None
 
 
-def _refuse_unserved(dropout: float, options: dict[str, Any]) -> None:
-    if dropout:
-        raise ValueError("Packed attention has no dropout; call model.eval() first.")
+def _refuse_unserved(options: dict[str, Any]) -> None:
     if options.get("output_attentions"):
         raise ValueError("Packed attention returns no weights; quantize with kv_cache=False.")
     for option in UNSERVED_OPTIONS:
@@ -57,55 +61,49 @@ def _refuse_unserved(dropout: float, options: dict[str, Any]) -> None:
             raise NotImplementedError(f"packed attention does not take {option}")
 
 
-def _float_attention(
-    q: Tensor, k: Tensor, v: Tensor, mask: Any, scale: float, softcap: float | None, causal: bool
+def _biased(mask: Tensor | None, bias: Tensor | None) -> Tensor | None:
+    if mask is None or bias is None:
+        return bias if mask is None else mask
+    return torch.where(mask, bias, -torch.inf) if mask.dtype == torch.bool else bias + mask
+
+
+def _packed_attention(
+    codec: CacheCodec, query: Tensor, given: Pair, scoring: Scoring, dropout: float
 ) -> Tensor:
-    k, v = (t.repeat_interleave(q.shape[1] // t.shape[1], 1) for t in (k, v))
-    if mask is not None and mask.is_floating_point():
-        mask = mask.to(q.dtype)
-    if not softcap:
-        output = F.scaled_dot_product_attention(q, k, v, mask, is_causal=causal, scale=scale)
-        return output.transpose(1, 2).contiguous()
-    scores = (q @ k.mT * (scale / softcap)).tanh() * softcap
-    if causal:
-        mask = torch.ones(scores.shape[-2:], dtype=torch.bool, device=q.device).tril()
-    if mask is not None:
-        least = torch.finfo(q.dtype).min
-        scores = scores.masked_fill(~mask, least) if mask.dtype == torch.bool else scores + mask
-    return (scores.softmax(-1) @ v).transpose(1, 2).contiguous()
-
-
-def _pack_cache_writes(module: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any]:
-    if attention_name(module.config) != NAME:
-        raise ValueError(
-            f"This model's KV cache is packed, which {attention_name(module.config)!r} "
-            f"attention cannot read. Set it back to {NAME!r}, or quantize with kv_cache=False."
-        )
-    for keyword in CACHE_KEYWORDS:
-        if kwargs.get(keyword) is not None:
-            kwargs = {**kwargs, keyword: PackingCache(kwargs[keyword], module.kv_codec)}
-    return args, kwargs
-
-
-def attach_codec(module: Any, codec: CacheCodec) -> None:
-    module.kv_codec = codec
-    set_attention_name(module.config, NAME)
-    module.register_forward_pre_hook(_pack_cache_writes, with_kwargs=True)
+    is_packed = given[0].dtype == torch.uint8
+    history = given if is_packed else codec.pack(*given)  # with no cache, round as if there were
+    floats = remembered_floats(given[0])
+    if not is_packed and wants_gradient(*given):
+        floats = unpack_with_gradient(codec, history, given, 0)
+    mask, scale, softcap, causal, sinks = scoring
+    exact = partial(codec.attend, query, *history, mask, scale, softcap, causal, sinks)
+    if floats is None and not dropout and not wants_gradient(query, mask, sinks):
+        return exact()
+    keys, values = floats or codec.unpack(*history, query.dtype)
+    output = float_attention(query, keys, values, scoring, dropout)
+    # The kernel has no dropout. Without that, a result does not depend on the gradient mode.
+    return output if dropout else straight_through(exact(), output)
 
 
 @contextmanager
-def our_attention(model: nn.Module, enabled: bool = True) -> Iterator[None]:
-    """Route the text model's attention through `attention` for a while."""
-    if not enabled:
-        yield
-        return
-    config = model.config.get_text_config(decoder=True)  # type: ignore[union-attr,operator]
-    before = attention_name(config)
-    set_attention_name(config, NAME)
+def our_attention(model: Any, enabled: bool = True) -> Iterator[None]:
+    """Route the text decoder's attention through `attention` for a while."""
+    before = [(config, attention_name(config)) for config in _configs(model)] if enabled else []
+    for config, _ in before:
+        set_attention_name(config, NAME)
     try:
         yield
     finally:
-        set_attention_name(config, before)
+        for config, name in before:
+            set_attention_name(config, name)
+
+
+def _configs(model: Any) -> list[PreTrainedConfig]:
+    if not model.config.is_encoder_decoder:
+        return [model.config.get_text_config(decoder=True)]
+    decoder: nn.Module = model.get_decoder()  # T5's has a config of its own
+    held = (vars(module).get("config") for module in decoder.modules())
+    return [config for config in held if isinstance(config, PreTrainedConfig)]
 
 
 AttentionInterface.register(NAME, attention)

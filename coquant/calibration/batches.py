@@ -18,7 +18,7 @@ from coquant.calibration.records import documents, is_chat
 from coquant.calibration.sampling import sample_windows
 from coquant.calibration.text import characters_needed, texts_of, windows_of
 from coquant.discovery.structure import Batch, positions
-from coquant.discovery.watching import is_decoder
+from coquant.discovery.watching import reads_texts_joined
 
 SAMPLES, SEQ_LEN = 32, 512
 _BATCH_TOKENS = 2048
@@ -47,7 +47,7 @@ def make_batches(
     else:
         tokenizer = tokenizer or load_tokenizer(model.name_or_path)
         texts = list(texts_of(documents(rows), tokenizer, characters))
-        windows = windows_of(texts, tokenizer, count, length, seed, join=is_decoder(model))
+        windows = windows_of(texts, tokenizer, count, length, seed, join=reads_texts_joined(model))
     _check_tokens(model, windows)
     return _group(windows)
 

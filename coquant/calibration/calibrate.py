@@ -5,14 +5,15 @@ from typing import Any
 
 import torch
 from torch import nn
+from transformers import PreTrainedModel
 
-from coquant.calibration.batches import make_batches
+from coquant.calibration.batches import SAMPLES, make_batches
+from coquant.calibration.seq2seq import feature_batches, with_decoder_side
 from coquant.discovery.probe import check_servable, probe
 from coquant.discovery.structure import Batch, Structure
+from coquant.models.adapters import without_wrapper
 from coquant.models.linears import convert_conv1d
 from coquant.models.offload import stored
-
-_PROBE_TOKENS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,10 +44,11 @@ def calibrate(
     `data` is a text, texts, chats, a path, a data set, token ids, or batches with `input_ids`; for
     a module from outside transformers, example inputs. With None the model samples its own text.
     Text is cut into `samples` (32) windows of `seq_len` (512) tokens. Token ids are used as given,
-    unless those two limit them.
+    unless those two limit them. An encoder-decoder takes its encoder's inputs, as texts or as its
+    processor's features, and writes the decoder's side itself.
     """
     calibration = prepare(model, data, tokenizer, samples, seq_len, seed)
-    convert_conv1d(model)
+    convert_conv1d(calibration.model)
     return calibration
 
 
@@ -56,13 +58,27 @@ def prepare(
     """Every check and the tokens, with the model left exactly as it is."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"calibrate takes a loaded model, not {type(model).__name__}.")
+    model = without_wrapper(model)
     check_servable(model)
     check_finite_weights(model)
-    batches = make_batches(model, data, tokenizer, samples, seq_len, seed)
-    example = batches[0]
-    if example.tokens is not None and len(example.kwargs) == 1 and hasattr(model, "base_model"):
-        example = Batch.of_tokens(example.tokens[:1, :_PROBE_TOKENS])
+    if isinstance(model, PreTrainedModel) and model.config.is_encoder_decoder:
+        batches = _pairs(model, data, tokenizer, samples, seq_len, seed)
+    else:
+        batches = make_batches(model, data, tokenizer, samples, seq_len, seed)
+    example = batches[0].example() if isinstance(model, PreTrainedModel) else batches[0]
     return Calibration(model, batches, probe(model, example))
+
+
+def _pairs(
+    model: Any, data: Any, tokenizer: Any, samples: int | None, seq_len: int | None, seed: int
+) -> list[Batch]:
+    if data is None:
+        raise ValueError("An encoder-decoder cannot write its own inputs; pass calibration data.")
+    if model.main_input_name == "input_ids":
+        inputs = make_batches(model, data, tokenizer, samples, seq_len, seed)
+    else:
+        inputs = feature_batches(model, data, SAMPLES if samples is None else samples)
+    return with_decoder_side(model, inputs, seed)
 
 
 def check_finite_weights(model: nn.Module) -> None:

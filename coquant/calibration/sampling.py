@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from coquant.attention.keyword import CACHE
 from coquant.discovery.watching import evaluating
 from coquant.models.offload import execution_device
 
@@ -28,8 +29,8 @@ def sample_windows(model: Any, count: int, length: int, seed: int) -> list[Tenso
             tokens, cache = [torch.full((min(_BATCH, count - first), 1), start)], None
             for _ in range(length):
                 ids = tokens[-1] if cache is not None else torch.cat(tokens, 1)
-                output = model(input_ids=ids.to(device), cache=cache, use_cache=True)
-                cache = getattr(output, "cache", None)
+                output = model(input_ids=ids.to(device), use_cache=True, **{CACHE: cache})
+                cache = getattr(output, CACHE, None)
                 tokens.append(_draw(output.logits[:, -1, :vocabulary].float().cpu(), generator))
                 progress.update()
             windows += [row[i % 2 :][:length] for i, row in enumerate(torch.cat(tokens, 1))]

@@ -6,18 +6,20 @@ from typing import Any
 import torch
 from torch import nn
 
+from coquant.checkpoint.floats import dtype_name
 from coquant.checkpoint.layout import BUFFER_PREFIX, CheckpointError, Reader, flatten, unflatten
 from coquant.checkpoint.manifest import Manifest
 from coquant.checkpoint.shards import Shards
 from coquant.models.install import Packed, split_experts
 from coquant.models.linears import LINEAR_TYPES, features
+from coquant.models.ties import declared_sharers
 
 
 @dataclass
 class Fit:
     packed: Packed
     record: dict[str, Any]
-    embeddings: dict[str, nn.Module]  # by the packed linear that each is tied to
+    embeddings: dict[str, list[nn.Module]]  # by the packed weight that they are tied to
     ties: dict[str, str]  # the model's `all_tied_weights_keys`, once it is whole
 
 
@@ -50,28 +52,48 @@ def fit(model: Any, shards: Shards, manifest: Manifest, read: Reader) -> Fit:
 
 def _read_packed(model: Any, manifest: Manifest, read: Reader) -> Packed:
     split_experts(model, {name for site in manifest["sites"].values() for name in site["linears"]})
-    shapes = {n: features(m) for n, m in model.named_modules() if isinstance(m, LINEAR_TYPES)}
+    kinds = (*LINEAR_TYPES, nn.Embedding)
+    shapes = {n: features(m) for n, m in model.named_modules() if isinstance(m, kinds)}
     with torch.device("cpu"):
         packed = unflatten(manifest, shapes, read, model.dtype)
+    if manifest.get("dtype") == dtype_name(model.dtype) != "float32":
+        for site in (site for site in manifest["sites"].values() if site.get("float32")):
+            for name in site["linears"]:  # such as T5's, whose outputs overflow float16
+                packed.weights[name] = packed.weights[name].to(torch.float32)
     for name in packed.codecs:
         model.get_submodule(name).config  # noqa: B018 - raises unless it is an attention layer
     return packed
 
 
 def _set_aside(model: Any, shards: Shards, result: Fit) -> None:
-    for name in result.packed.weights:
-        modules = [model.get_submodule(name)]
-        source = model.all_tied_weights_keys.pop(f"{name}.weight", None)
-        if source is not None and source not in shards.names:
-            result.embeddings[name] = model.get_submodule(source.removesuffix(".weight"))
-            modules.append(result.embeddings[name])
-        elif source is not None:
-            del result.ties[f"{name}.weight"]
-        for module in modules:
-            # An attribute, not a parameter: transformers neither loads it nor fills it.
-            placeholder: Any = module._parameters.pop("weight").detach()
-            placeholder._is_hf_initialized = True
-            vars(module)["weight"] = placeholder
+    owners = _owners(model, shards, result.packed)
+    for name, owner in owners.items():
+        module = model.get_submodule(name)
+        if name != owner:
+            result.embeddings.setdefault(owner, []).append(module)
+        # An attribute, not a parameter: transformers neither loads it nor fills it.
+        placeholder: Any = module._parameters.pop("weight").detach()
+        placeholder._is_hf_initialized = True
+        vars(module)["weight"] = placeholder
+    for pair in list(result.ties.items()):
+        target, source = (owners.get(key.removesuffix(".weight")) for key in pair)
+        if target or source:
+            del model.all_tied_weights_keys[pair[0]]
+        if target != source:
+            del result.ties[pair[0]]
+
+
+def _owners(model: Any, shards: Shards, packed: Packed) -> dict[str, str]:
+    """For each module that gets a packed weight, the name that it is stored under. A config may
+    tie weights that are stored apart, as Flan-T5's does; then embeddings follow the embedding."""
+    owners = {name: name for name in packed.weights}
+    ties = model.all_tied_weights_keys
+    tied = [name for name in packed.weights if f"{name}.weight" in (*ties, *ties.values())]
+    for name in sorted(tied, key=lambda name: isinstance(model.get_submodule(name), LINEAR_TYPES)):
+        for other in declared_sharers(model, name):
+            if not {f"{other}.weight", ties.get(f"{other}.weight")} & shards.names:
+                owners.setdefault(other, name)
+    return owners
 
 
 def _check_the_rest(model: Any, shards: Shards, packed: Packed) -> None:

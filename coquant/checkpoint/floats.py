@@ -9,6 +9,7 @@ from coquant.checkpoint.layout import BUFFER_PREFIX
 from coquant.checkpoint.shards import Shards
 from coquant.models.linears import Conv1DLinear
 from coquant.models.offload import stored
+from coquant.models.ties import declared_sharers, sharers
 from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
 
 _HALVES = (torch.float16, torch.bfloat16)
@@ -18,10 +19,14 @@ def float_tensors(model: Any, quantized: set[str]) -> dict[str, Tensor]:
     """Everything but the packed weights, under the model's own names, with ties stored once."""
     skipped = {f"{name}.weight" for name in quantized}
     skipped |= {name.rpartition(".")[0] for name in quantized if name.rpartition(".")[2].isdigit()}
-    for target, source in getattr(model, "all_tied_weights_keys", {}).items():
+    ties = getattr(model, "all_tied_weights_keys", {})
+    for name in quantized & {key.removesuffix(".weight") for key in (*ties, *ties.values())}:
+        followers = set(sharers(model, name)) & set(declared_sharers(model, name))
+        skipped |= {f"{other}.weight" for other in followers}
+    for target, source in ties.items():
         tensor = model.get_parameter_or_buffer(target)
         if tensor is model.get_parameter_or_buffer(source) or tensor.is_meta:
-            skipped |= {target, source} if target in skipped else {target}
+            skipped.add(target)
     tensors = {}
     for prefix, module in model.named_modules():
         own = (*module.named_parameters(prefix, False), *module.named_buffers(prefix, False))

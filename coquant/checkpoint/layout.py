@@ -44,14 +44,19 @@ def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, Any]]:
                 "mixes": weight.signs is not None,
             }
             sites[site] = {**form, **stages, "linears": [], "errors": packed.errors.get(site, {})}
+            sites[site]["float32"] = weight.dtype == torch.float32
             tensors |= {f"{site}.site.{key}": getattr(weight, key) for key in SITE_TENSORS}
         sites[site]["linears"].append(name)
         tensors |= {f"{name}.{key}": getattr(weight, key) for key in WEIGHT_TENSORS}
-    caches = {}
+    caches: dict[str, dict[str, Any]] = {}
+    owners: dict[CacheCodec, str] = {}
     for name, codec in packed.codecs.items():
+        if (owner := owners.setdefault(codec, name)) != name:
+            caches[owner]["readers"].append(name)
+            continue
         (heads, key_width), value_width = codec.key_mean.shape, codec.value_mean.shape[1]
         sizes = {"heads": heads, "key_width": key_width, "value_width": value_width}
-        caches[name] = codec.form._asdict() | sizes
+        caches[name] = codec.form._asdict() | sizes | {"latent": codec.latent, "readers": []}
         tensors |= {f"{name}.kv_codec.{key}": getattr(codec, key) for key in CODEC_TENSORS}
     present = {name: tensor for name, tensor in tensors.items() if tensor is not None}
     return present, {"sites": sites, "caches": caches}
@@ -74,7 +79,7 @@ def unflatten(
     read: Reader,
     dtype: torch.dtype,
 ) -> Packed:
-    """`shapes` holds `(outputs, inputs)` of the model's linears."""
+    """`shapes` holds `(outputs, inputs)` of the model's linears and embeddings."""
     packed = Packed()
     for name, entry in manifest["sites"].items():
         widths = {shapes[linear][1] for linear in entry["linears"]}
@@ -93,7 +98,8 @@ def unflatten(
             )
         packed.errors[name] = {key: float(value) for key, value in entry["errors"].items()}
     for name, entry in manifest["caches"].items():
-        packed.codecs[name] = _read_codec(name, entry, read)
+        layers = name, *entry.get("readers", ())
+        packed.codecs |= dict.fromkeys(layers, _read_codec(name, entry, read))
     return packed
 
 
@@ -156,6 +162,5 @@ def _read_codec(name: str, entry: Mapping[str, Any], read: Reader) -> CacheCodec
         tensors[f"{kind}_mean"] = read(f"{prefix}_mean", (heads, width), torch.float32)
         tensors[f"{kind}_basis"] = read(f"{prefix}_basis", (heads, width, width), torch.float16)
     low_bits, high_bits = (_number(entry, name, key, 2, 8) for key in ("low_bits", "high_bits"))
-    return CacheCodec(
-        CacheFormat(highs[0], highs[1], low_bits, high_bits, _clip(entry, name)), **tensors
-    )
+    form = CacheFormat(highs[0], highs[1], low_bits, high_bits, _clip(entry, name))
+    return CacheCodec(form, latent=bool(entry.get("latent")), **tensors)

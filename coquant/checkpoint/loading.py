@@ -71,7 +71,8 @@ class _Loader(HfQuantizer):
         restore_floats(model, self.shards, self.dtype)
         device = execution_device(model)
         for name, weight in self.fit.packed.weights.items():
-            install_weight(model.get_submodule(name), weight, self.fit.embeddings.get(name), device)
+            tied = self.fit.embeddings.get(name, ())
+            install_weight(model.get_submodule(name), weight, tied, device)
         install_codecs(model, self.fit.packed.codecs)
         model.all_tied_weights_keys = self.fit.ties
         self.remove_quantization_config(model)  # from here on it is the model that was saved

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+_EXAMPLE_TOKENS = 8
 
 
 class Batch(NamedTuple):
@@ -20,6 +23,30 @@ class Batch(NamedTuple):
     def tokens(self) -> Tensor | None:
         return self.kwargs.get("input_ids")
 
+    @property
+    def written_key(self) -> str:
+        """The keyword of the tokens that the model continues."""
+        return "decoder_input_ids" if "decoder_input_ids" in self.kwargs else "input_ids"
+
+    @property
+    def written(self) -> Tensor | None:
+        return self.kwargs.get(self.written_key)
+
+    def start(self, rows: int, length: int) -> "Batch":
+        """The first tokens of the first sequences. Features stay whole."""
+        cut = {"decoder_input_ids", "decoder_attention_mask"}
+        cut |= set() if self.tokens is None else {"input_ids", "attention_mask"}
+        kwargs = {
+            key: value[:rows, :length] if key in cut else value[:rows]
+            for key, value in self.kwargs.items()
+        }
+        return Batch((), kwargs)
+
+    def example(self) -> "Batch":
+        """As little of the batch as will show how a model runs."""
+        is_ours = "decoder_input_ids" in self.kwargs or self.kwargs.keys() == {"input_ids"}
+        return self.start(1, _EXAMPLE_TOKENS) if is_ours and not self.args else self
+
 
 @dataclass
 class Site:
@@ -30,8 +57,9 @@ class Site:
     outputs: int
     source: str  # the module whose first argument is that tensor
     inner: bool = False  # the feed-forward inner site
-    routed: bool = False  # belongs to one expert, so sees only some tokens
+    routed: bool = False  # each of its linears is an expert's, and sees only some tokens
     norm: str | None = None  # the norm that produces the tensor
+    dtype: torch.dtype = torch.float32  # of the float weights
 
     @property
     def name(self) -> str:
@@ -44,7 +72,10 @@ class AttentionLayer:
     heads: int  # of keys and values
     key_width: int
     value_width: int
-    output: str | None  # the linear that reads the concatenated heads
+    output: str | None = None  # the linear that reads the concatenated heads
+    cross: bool = False  # its keys and values come from the encoder
+    latent: bool = False  # it caches something else, from which it computes them
+    readers: list[str] = field(default_factory=list)  # later layers that use them too
 
 
 @dataclass
@@ -53,6 +84,8 @@ class Block:
     sites: list[Site] = field(default_factory=list)
     attention: list[AttentionLayer] = field(default_factory=list)
     extra_outputs: int | None = None  # if it returns a tuple, how many items follow the first
+    causal: bool = False  # part of a decoder
+    repeats: bool = False  # runs several times in one forward pass
 
     def local(self, name: str) -> str:
         """A module's name inside this block."""
@@ -65,13 +98,26 @@ class Structure:
 
     blocks: list[Block]
     head: str | None = None
-    tied: bool = False
+    embeddings: list[str] = field(default_factory=list)  # those packed apart from the head
+    ties: dict[str, list[str]] = field(default_factory=dict)  # head or embedding -> its sharers
     cache_obstacle: str | None = None  # why a model that has a KV cache cannot pack it
     floats: dict[str, str] = field(default_factory=dict)  # module -> why it stays in float
 
     @property
+    def tied(self) -> bool:
+        return bool(self.head and self.ties.get(self.head))
+
+    @property
     def sites(self) -> list[Site]:
         return [site for block in self.blocks for site in block.sites]
+
+
+def needs_our_attention(layers: list[AttentionLayer]) -> bool:
+    return not all(layer.latent for layer in layers)
+
+
+def within(name: str, parent: str) -> bool:
+    return not parent or name.startswith(f"{parent}.")
 
 
 def positions(model: Any) -> int | None:

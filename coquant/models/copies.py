@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from types import MethodType
 
 import torch
 from torch import Tensor, nn
 
-from coquant.models.experts import Experts, is_fused_experts
+from coquant.internals import buffers_of, children_of, parameters_of
+from coquant.models.experts import is_fused_experts, split
 from coquant.models.linears import convert_conv1d
 from coquant.models.offload import forget_hooks, stored
 
@@ -25,7 +27,7 @@ def float_copy(module: nn.Module, device: torch.device) -> nn.Module:
     for name, child in list(twin.named_modules()):
         forget_hooks(child)
         if is_fused_experts(child):
-            twin.set_submodule(name, Experts(child))
+            twin.set_submodule(name, split(child))
     convert_conv1d(twin)
     return twin
 
@@ -42,10 +44,13 @@ def copy_tree(
                 vars(twin)[key] = value.copy()
             elif isinstance(value, MethodType) and value.__self__ is child:
                 vars(twin)[key] = MethodType(value.__func__, twin)
-        twin._modules = {name: twins.get(id(old)) for name, old in child._modules.items()}
+            elif isinstance(value, partial) and value.args and value.args[0] is child:
+                vars(twin)[key] = type(value)(value.func, twin, *value.args[1:], **value.keywords)
+                vars(vars(twin)[key]).update(vars(value))
+        children_of(twin).update({n: twins.get(id(old)) for n, old in children_of(child).items()})
         if convert is not None:
             for name, _ in child.named_parameters(recurse=False, remove_duplicate=False):
-                twin._parameters[name] = nn.Parameter(convert(child, name), requires_grad=False)
+                parameters_of(twin)[name] = nn.Parameter(convert(child, name), requires_grad=False)
             for name, _ in child.named_buffers(recurse=False, remove_duplicate=False):
-                twin._buffers[name] = convert(child, name)
+                buffers_of(twin)[name] = convert(child, name)
     return twins[id(module)]

@@ -88,7 +88,7 @@ def footprint(model: nn.Module) -> Footprint:
             else None
         )
 
-    rows = [len(codec.key_mean) * sum(codec.row_bytes()) for codec in packed.codecs.values()]
+    rows = [len(codec.key_mean) * sum(codec.row_bytes()) for codec in {*packed.codecs.values()}]
     kinds = (*_BLOCK_KINDS, "embedding and head", "float tensors")
     return Footprint(
         bytes_by_kind={kind: by_kind[kind] for kind in kinds if by_kind[kind]},

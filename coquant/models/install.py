@@ -1,6 +1,7 @@
 """Puts solved tensors into a model, after `quantize_` and after loading alike."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,9 @@ import torch
 from torch import nn
 from transformers import PreTrainedConfig
 
-from coquant.attention.interface import attach_codec
-from coquant.models.experts import Experts, is_fused_experts
+from coquant.attention.packing import attach_codec
+from coquant.models.adapters import guard_future_adapters
+from coquant.models.experts import is_fused_experts, split
 from coquant.models.linears import set_weight
 from coquant.models.offload import execution_device, stop_offloading
 from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
@@ -32,26 +34,32 @@ class Packed:
     def of(cls, model: nn.Module) -> "Packed":
         """What a model holds now."""
         packed = cls(errors=getattr(model, "coquant_record", {}).get("errors", {}))
+        # A weight that is shared goes by its head's name, or else by its first embedding's.
+        stored = {id(m.weight) for m in model.modules() if isinstance(m, nn.Linear)}
         for name, module in model.named_modules():
-            if isinstance(module, nn.Linear) and isinstance(module.weight, SubspaceQuantizedTensor):
-                packed.weights[name] = module.weight
+            weight = module.weight if isinstance(module, nn.Linear | nn.Embedding) else None
+            if isinstance(weight, SubspaceQuantizedTensor):
+                if isinstance(module, nn.Linear) or id(weight) not in stored:
+                    packed.weights[name] = weight
+                stored.add(id(weight))
             if isinstance(codec := getattr(module, "kv_codec", None), CacheCodec):
                 packed.codecs[name] = codec
         return packed
 
 
 def install_weight(
-    linear: nn.Module,
+    module: nn.Module,
     weight: SubspaceQuantizedTensor,
-    embedding: nn.Module | None = None,
+    tied: Iterable[nn.Module] = (),
     device: torch.device | None = None,
 ) -> None:
-    """`embedding`, if given, is tied to this linear."""
-    set_weight(linear, weight.to(device or execution_device(linear)))
-    stop_offloading(linear)
-    if embedding is not None:
-        embedding.weight = linear.weight
+    """`module` is a linear or an embedding, and `tied` the embeddings that share its weight."""
+    set_weight(module, weight.to(device or execution_device(module)))
+    stop_offloading(module)
+    for embedding in tied:
+        embedding.weight = module.weight
         stop_offloading(embedding)
+    guard_future_adapters()
 
 
 def install_codecs(model: nn.Module, codecs: dict[str, CacheCodec]) -> None:
@@ -65,11 +73,10 @@ def split_experts(model: nn.Module, linears: set[str]) -> list[str]:
     created = []
     for name, module in list(model.named_modules()):
         if is_fused_experts(module) and f"{name}.down_proj.0" in linears:
-            experts = Experts(module, empty=True).eval()
+            experts = split(module, empty=True)
             model.set_submodule(name, experts)
-            created += [
-                n for n, m in experts.named_modules(prefix=name) if isinstance(m, nn.Linear)
-            ]
+            for matrix in experts.matrices:
+                created += [f"{name}.{matrix}.{i}" for i in range(len(experts.linears(matrix)))]
     return created
 
 

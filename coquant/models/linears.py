@@ -40,13 +40,14 @@ def convert_conv1d(model: nn.Module) -> None:
             _become(module, Conv1DLinear)
 
 
-def set_weight(linear: nn.Module, weight: torch.Tensor) -> None:
-    """Give a linear of any kind a quantized weight. A subclass's own forward pass (Falcon's reads
-    `weight.T`) gives way to the plain one, which the probe has found equal to it."""
-    linear.out_features, linear.in_features = weight.shape  # type: ignore[assignment]
-    if isinstance(linear, Conv1DLinear) or type(linear).forward is not nn.Linear.forward:
-        _become(linear, nn.Linear)
-    linear.weight = nn.Parameter(weight, requires_grad=False)
+def set_weight(module: nn.Module, weight: torch.Tensor) -> None:
+    """Give an embedding, or a linear of any kind, a quantized weight. A linear's own forward pass
+    (Falcon's reads `weight.T`) gives way to the plain one, which the probe found equal to it."""
+    if not isinstance(module, nn.Embedding):
+        module.out_features, module.in_features = weight.shape  # type: ignore[assignment]
+        if isinstance(module, Conv1DLinear) or type(module).forward is not nn.Linear.forward:
+            _become(module, nn.Linear)
+    module.weight = nn.Parameter(weight, requires_grad=False)
 
 
 def _become(module: nn.Module, kind: type[nn.Linear]) -> None:

@@ -26,6 +26,14 @@ def stored(module: nn.Module, name: str) -> Tensor:
     )
 
 
+def resident(module: nn.Module, name: str) -> nn.Parameter:
+    """A module's own parameter, brought to its device if it is offloaded."""
+    parameter = getattr(module, name)
+    if not parameter.is_meta or not _hooks(module):
+        return parameter
+    return nn.Parameter(stored(module, name).to(execution_device(module)), requires_grad=False)
+
+
 def execution_device(module: nn.Module) -> torch.device:
     """Where the module computes."""
     for child in module.modules():
@@ -47,11 +55,8 @@ def forget_hooks(module: nn.Module) -> None:
 
 def stop_offloading(module: nn.Module) -> None:
     """Keep one module's own tensors on its device from now on."""
-    device = execution_device(module)
     for name, parameter in list(module.named_parameters(recurse=False)):
         if parameter.is_meta:
-            setattr(
-                module, name, nn.Parameter(stored(module, name).to(device), requires_grad=False)
-            )
+            setattr(module, name, resident(module, name))
     for hook in _hooks(module):
         hook.offload = False

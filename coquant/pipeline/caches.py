@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from coquant.calibration.moments import Moments
+from coquant.discovery.structure import AttentionLayer
 from coquant.pipeline.sites import seeded
 from coquant.recipes import Recipe
 from coquant.solver.budget import even_high
@@ -14,7 +15,7 @@ CLIP = 0.95
 
 
 def solve_codec(
-    name: str, moments: list[Moments], output_weight: Tensor | None, recipe: Recipe
+    layer: AttentionLayer, moments: list[Moments], output_weight: Tensor | None, recipe: Recipe
 ) -> CacheCodec:
     """Keys are judged against their group's queries, and values against the output weight."""
     queries, keys, values = moments
@@ -24,7 +25,9 @@ def solve_codec(
         rows = output_weight.unflatten(1, (heads, -1, width)).transpose(0, 1).flatten(1, 2)
         value_readers = rows.mT @ rows
     readers = {"key": queries.about(torch.zeros_like(queries.mean)), "value": value_readers}
-    generator, highs = seeded(recipe, name), []
+    if layer.latent:  # no query reads it
+        readers["key"] = torch.eye(layer.key_width, device=keys.mean.device).expand(heads, -1, -1)
+    generator, highs = seeded(recipe, layer.name), []
     tensors: dict[str, Tensor] = {}
     for kind, vectors in (("key", keys), ("value", values)):
         mean = vectors.mean if recipe.centre else torch.zeros_like(vectors.mean)
@@ -34,4 +37,4 @@ def solve_codec(
         tensors |= {f"{kind}_mean": mean, f"{kind}_basis": torch.stack(bases).half().contiguous()}
     clip = CLIP if recipe.clip and recipe.low_bits <= 4 else 1.0
     form = CacheFormat(highs[0], highs[1], recipe.low_bits, recipe.high_bits, clip)
-    return CacheCodec(form, **tensors)
+    return CacheCodec(form, latent=layer.latent, **tensors)

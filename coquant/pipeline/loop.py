@@ -11,17 +11,19 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from coquant.calibration.calibrate import Calibration
+from coquant.discovery.floats import ADAPTER
 from coquant.discovery.structure import Block, Site
-from coquant.discovery.watching import evaluating, is_decoder
+from coquant.discovery.watching import evaluating
 from coquant.models.copies import float_copy
 from coquant.models.footprint import describe_reasons
 from coquant.models.install import Packed
 from coquant.models.offload import execution_device, stored
 from coquant.pipeline.caches import solve_codec
+from coquant.pipeline.embeddings import solve_embedding
 from coquant.pipeline.head import solve_head
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.observer import Observer, SiteStatistics, check_finite
-from coquant.pipeline.replay import Replay
+from coquant.pipeline.replay import plan_replay
 from coquant.pipeline.sites import SiteProblem, SiteSolver
 from coquant.pipeline.survey import choose_highs
 from coquant.pipeline.team import ALONE, Team
@@ -29,7 +31,7 @@ from coquant.recipes import Recipe
 
 
 class Quantizer:
-    """Solves a model in stages: each block, then the head. Every block is calibrated on the float
+    """Solves a model in stages: each block, then the ends. Every block is calibrated on the float
     model's activations, so each weight is valid whichever others end up quantized."""
 
     def __init__(
@@ -41,15 +43,18 @@ class Quantizer:
     ) -> None:
         self.model, self.structure = calibration.model, calibration.structure
         self.batches, self.recipe, self.team = calibration.batches, recipe, team
-        self.replay = Replay(self.model, self.structure, device or execution_device(self.model))
-        self.has_head = self.structure.head is not None and recipe.head_bits is not None
-        self.stages = len(self.structure.blocks) + self.has_head
+        self.device = device or execution_device(self.model)
+        self.ends = [name for name in (self.structure.head, *self.structure.embeddings) if name]
+        self.stages = len(self.structure.blocks) + bool(self.ends and recipe.head_bits)
         self._doubts: dict[str, list[str]] = {}
         if recipe.kv_cache and not any(block.attention for block in self.structure.blocks):
             reason = self.structure.cache_obstacle or "it has none"
             raise ValueError(
                 f"This model's KV cache cannot be packed: {reason}. Use kv_cache=False."
             )
+        with self._calibrating():
+            example = self.batches[0].example()
+            self.replay = plan_replay(self.model, self.structure, self.device, example)
 
     def choose_highs(self, store: HiddenStates) -> dict[str, int]:
         with self._calibrating():
@@ -67,12 +72,13 @@ class Quantizer:
         for stage in tqdm(stages, "Quantizing", self.stages, initial=start, delay=2, disable=quiet):
             with self._calibrating():
                 is_block = stage < len(self.structure.blocks)
-                own = self._block(stage, highs, store) if is_block else self._head(store)
+                own = self._block(stage, highs, store) if is_block else self._ends(store)
             packed = Packed()
             for part in self.team.gather(_on_cpu(own)):
                 packed.update(part)
             yield packed
-            store.drop(stage)
+            if stage not in self.replay.lasting:
+                store.drop(stage)
         self._warn()
 
     def record(self) -> dict[str, Any]:
@@ -80,61 +86,65 @@ class Quantizer:
         floats = dict(self.structure.floats)
         if self.structure.cache_obstacle and self.recipe.kv_cache is None:
             floats["the KV cache"] = self.structure.cache_obstacle
-        asked = (
-            {self.structure.head: "head_bits=None"}
-            if self.structure.head and not self.has_head
-            else {}
-        )
+        asked = dict.fromkeys(self.ends if self.recipe.head_bits is None else (), "head_bits=None")
         return {"recipe": asdict(self.recipe), "floats": floats | asked}
 
     @contextmanager
     def _calibrating(self) -> Iterator[None]:
-        no_autocast = torch.autocast(self.replay.device.type, enabled=False)
+        no_autocast = torch.autocast(self.device.type, enabled=False)
         with torch.inference_mode(False), torch.no_grad(), no_autocast, evaluating(self.model):
             yield
 
     def _observe(self, depth: int, copy: nn.Module, store: HiddenStates) -> Observer:
         """Runs a block's float copy on this process's batches, and stores its outputs."""
         block, recipe = self.structure.blocks[depth], self.recipe
-        observer = Observer(block, copy, self.replay.device, cache=recipe.kv_cache is not False)
-        weigh_sink = recipe.weigh_sink and is_decoder(self.model)
+        observer = Observer(block, copy, self.device, cache=recipe.kv_cache is not False)
+        weigh_sink = recipe.weigh_sink and block.causal
         for index in self.team.share(range(len(self.batches))):
             batch = self.batches[index]
-            observer.sequences = (
-                batch.tokens.shape if weigh_sink and batch.tokens is not None else None
+            written = batch.written if weigh_sink else None
+            observer.sequences = None if written is None else written.shape
+            state = self.replay.block(
+                depth, copy, batch, store.get(self.replay.needs(depth), index)
             )
-            output = self.replay.block(depth, copy, batch, store.get(depth, index))
-            if depth + 1 < self.stages:
-                store.put(depth + 1, index, output)
+            if state is not None and depth + 1 < self.stages:
+                store.put(depth + 1, index, state)
         observer.merge(self.team)
         return observer
 
     def _block(self, depth: int, highs: dict[str, int], store: HiddenStates) -> Packed:
         block, recipe = self.structure.blocks[depth], self.recipe
-        original = self.model.get_submodule(block.name)
-        copy: Any = float_copy(original, self.replay.device)
-        observer, packed, dtype = self._observe(depth, copy, store), Packed(), _dtype(original)
+        copy: Any = float_copy(self.model.get_submodule(block.name), self.device)
+        observer = self._observe(depth, copy, store)
+        packed = Packed()
         for site in self.team.share(block.sites):
             problem = _problem(block, site, copy, observer.sites.pop(site.name), highs[site.name])
             solver = SiteSolver(problem, recipe)
-            packed.update(solver.pack(dtype))
+            packed.update(solver.pack(site.dtype))
             if solver.warning:
                 self._doubts.setdefault(solver.warning, []).append(site.name)
             del problem, solver
         for layer in block.attention if observer.heads and self.team.leads else ():
             output = copy.get_submodule(block.local(layer.output)).weight if layer.output else None
-            packed.codecs[layer.name] = solve_codec(
-                layer.name, observer.heads[layer.name], output, recipe
-            )
+            codec = solve_codec(layer, observer.heads[layer.name], output, recipe)
+            packed.codecs |= dict.fromkeys((layer.name, *layer.readers), codec)
+        return packed
+
+    def _ends(self, store: HiddenStates) -> Packed:
+        packed = self._head(store) if self.structure.head else Packed()
+        for name in self.team.share(self.structure.embeddings):
+            weight = stored(self.model.get_submodule(name), "weight")
+            packed.update(solve_embedding(name, weight, self.recipe, self.device))
         return packed
 
     def _head(self, store: HiddenStates) -> Packed:
         name, depth = self.structure.head, len(self.structure.blocks)
         assert name is not None
         weight = stored(self.model.get_submodule(name), "weight")
-        statistics = SiteStatistics(weight.shape[1], self.replay.device)
+        statistics = SiteStatistics(weight.shape[1], self.device)
         for index in self.team.share(range(len(self.batches))):
-            statistics.add(self.replay.head_input(self.batches[index], store.get(depth, index)))
+            states = store.get(self.replay.needs(depth), index)
+            statistics.add(self.replay.head_input(self.batches[index], states))
         if self.team.size > 1:
             statistics.moments.merge(self.team.sum)
         check_finite(statistics.moments, f"input of {name}")
@@ -147,7 +157,8 @@ class Quantizer:
         if doubts:
             message = f"More varied calibration data would help: {describe_reasons(doubts)}"
             warnings.warn(message, stacklevel=2)
-        floats = {n: why for n, why in self.record()["floats"].items() if n != self.structure.head}
+        expected = ("head_bits=None", ADAPTER)
+        floats = {n: why for n, why in self.record()["floats"].items() if why not in expected}
         if floats and self.team.leads:
             warnings.warn(f"Left in float: {describe_reasons(floats)}", stacklevel=2)
 
@@ -158,10 +169,6 @@ def _problem(
     weights = {name: copy.get_submodule(block.local(name)).weight for name in site.linears}
     norm = copy.get_submodule(block.local(site.norm)) if site.norm else None
     return SiteProblem(weights, statistics, high, site.inner, norm)
-
-
-def _dtype(module: nn.Module) -> torch.dtype:
-    return max(module.parameters(), key=lambda parameter: parameter.numel()).dtype
 
 
 def _on_cpu(packed: Packed) -> Packed:

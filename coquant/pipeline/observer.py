@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from coquant.attention.lossless import LosslessCodec
+from coquant.attention.packing import pack_cache_writes
 from coquant.calibration.moments import SINK_SHARE, VALUE_SINK_SHARE, Moments, sink_weights
-from coquant.discovery.structure import Block
+from coquant.discovery.structure import AttentionLayer, Block
 from coquant.discovery.watching import first_argument
 from coquant.pipeline.team import Team
 
@@ -40,14 +42,20 @@ class Observer:
         self.sites = {site.name: SiteStatistics(site.width, device) for site in block.sites}
         self.heads: dict[str, list[Moments]] = {}  # of queries, keys and values
         for site in block.sites:
-            source = copy.get_submodule(block.local(site.source))
             hook = partial(self._see_input, site.name, site.routed)
-            source.register_forward_pre_hook(hook, with_kwargs=True)
+            for name in site.linears if site.routed else [site.source]:
+                source = copy.get_submodule(block.local(name))
+                source.register_forward_pre_hook(hook, with_kwargs=True)
         for layer in block.attention if cache else ():
             widths = layer.key_width, layer.key_width, layer.value_width
             self.heads[layer.name] = [Moments((layer.heads, width), device) for width in widths]
             module = copy.get_submodule(block.local(layer.name))
-            vars(module)["coquant_watch"] = partial(self._see_heads, layer.name)
+            if layer.latent:
+                codec = LosslessCodec(True, partial(self._see_cached, layer))
+                vars(module)["kv_codec"] = codec
+                module.register_forward_pre_hook(pack_cache_writes, with_kwargs=True)
+            else:
+                vars(module)["coquant_watch"] = partial(self._see_heads, layer)
 
     def merge(self, team: Team) -> None:
         """Sum over the team, and refuse what is not finite, naming where it first appears."""
@@ -63,13 +71,19 @@ class Observer:
     ) -> None:
         self.sites[name].add(first_argument(args, kwargs), None if routed else self.sequences)
 
-    def _see_heads(self, name: str, query: Tensor, key: Tensor, value: Tensor) -> None:
-        queries, keys, values = self.heads[name]
-        queries.add(query.transpose(0, 1).reshape(key.shape[1], -1, query.shape[3]))  # by group
+    def _see_heads(
+        self, layer: AttentionLayer, query: Tensor, key: Tensor, value: Tensor, _options: object
+    ) -> None:
+        by_group = query.transpose(0, 1).reshape(key.shape[1], -1, query.shape[3])
+        self.heads[layer.name][0].add(by_group)
+        self._see_cached(layer, key, value)
+
+    def _see_cached(self, layer: AttentionLayer, key: Tensor, value: Tensor) -> None:
+        _, keys, values = self.heads[layer.name]
+        has_sink = self.sequences is not None and not layer.cross
         for moments, heads, share in ((keys, key, SINK_SHARE), (values, value, VALUE_SINK_SHARE)):
             x = heads.transpose(0, 1)
-            weights = None if self.sequences is None else sink_weights(x, share).flatten(1)
-            moments.add(x.flatten(1, 2), weights)
+            moments.add(x.flatten(1, 2), sink_weights(x, share).flatten(1) if has_sink else None)
 
 
 def check_finite(moments: Moments, name: str) -> None:

@@ -4,73 +4,190 @@ The model's own forward pass runs, with the earlier blocks skipped. So each bloc
 mask, rotary table and whatever else the model prepares for it, and none of that is stored.
 """
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from coquant.attention.interface import our_attention
-from coquant.discovery.structure import Batch, Block, Structure
-from coquant.discovery.watching import first_argument, first_output, patched, run
+from coquant.discovery.caches import MISMATCHES
+from coquant.discovery.structure import Batch, Structure, needs_our_attention
+from coquant.discovery.watching import (
+    evaluating,
+    first_argument,
+    first_output,
+    is_close,
+    patched,
+    run,
+)
+from coquant.internals import tree_map_only
+from coquant.pipeline.states import State, call_for_state, hidden_of, is_storable, restore
+
+States = Mapping[int, State]  # by depth: what block `depth - 1` left
 
 
 class _Reached(Exception):
     pass
 
 
+@dataclass(frozen=True)
 class Replay:
-    def __init__(self, model: nn.Module, structure: Structure, device: torch.device) -> None:
-        self.model, self.structure, self.device = model, structure, device
+    model: nn.Module
+    structure: Structure
+    device: torch.device
+    lasting: frozenset[int] = frozenset()  # depths whose state more than the next block needs
+    skips: bool = False  # if not, nothing is stored, and each block costs a whole forward pass
 
-    def block(self, depth: int, copy: nn.Module, batch: Batch, hidden: Tensor | None) -> Any:
-        """The output of `copy`, standing in for block `depth`, given the previous block's."""
+    def needs(self, depth: int) -> list[int]:
+        """The depths of the states from which block `depth`, or after the last the head, runs."""
+        return [d for d in range(1, depth + 1) if self.skips and (d == depth or d in self.lasting)]
+
+    def block(self, depth: int, copy: nn.Module, batch: Batch, states: States) -> State | None:
+        """Runs `copy` in the place of block `depth`. Returns the next depth's state, if any."""
         name = self.structure.blocks[depth].name
-        if not name:
-            return self._call(copy, *batch.args, **batch.kwargs)
-        return first_output(self._reach(name, partial(self._call, copy), depth, batch, hidden))
+        if self.skips:
+            return self._reach(name, partial(self._call, copy), depth, batch, states)
+        if name:
+            self._shadow(name, copy, batch)
+        else:
+            self._call(copy, *batch.args, **batch.kwargs)
+        return None
 
-    def head_input(self, batch: Batch, hidden: Tensor | None) -> Tensor:
-        """What the head reads, given the last block's output."""
+    def head_input(self, batch: Batch, states: States) -> Tensor:
         assert self.structure.head is not None
-        depth = len(self.structure.blocks)
-        return self._reach(self.structure.head, self._float, depth, batch, hidden)
+        depth = len(self.structure.blocks) if self.skips else 0
+        return self._float(self._reach(self.structure.head, _input, depth, batch, states))
 
     def _reach(
-        self, name: str, action: Callable[..., Any], depth: int, batch: Batch, hidden: Tensor | None
+        self, name: str, action: Callable[..., Any], depth: int, batch: Batch, states: States
     ) -> Any:
+        """The result of `action` on the arguments that the module `name` is given."""
+        exact: dict[int, tuple[Tensor, Tensor]] = {}
+
+        def like(model_input: Tensor, stored: Tensor) -> Tensor:
+            # The model's code gets its own dtype, and a copy that it may write to.
+            dtype = model_input.dtype if stored.is_floating_point() else None
+            cast = stored.to(model_input.device, dtype, copy=True)
+            if cast.dtype != stored.dtype:
+                exact[id(cast)] = cast, stored
+            return cast
+
+        def unrounded(value: Any) -> Any:
+            return exact[id(value)][1].clone() if id(value) in exact else value
+
         def stop(*args: Any, **kwargs: Any) -> None:
-            raise _Reached(action(*args, **kwargs))
+            keywords = {key: unrounded(value) for key, value in kwargs.items()}
+            raise _Reached(action(*map(unrounded, args), **keywords))
 
-        def skip(block: Block, *args: Any, **kwargs: Any) -> Any:
-            output = first_argument(args, kwargs)
-            if block is skipped[-1] and hidden is not None:
-                # The head's norm runs in the model's dtype; a block's copy takes float32 as it is.
-                output = hidden.to(
-                    output.device, output.dtype if name == self.structure.head else None
-                )
-            return (
-                output if block.extra_outputs is None else (output, *[None] * block.extra_outputs)
-            )
+        def skip(index: int, *args: Any, **kwargs: Any) -> Any:
+            x, extra = first_argument(args, kwargs), self.structure.blocks[index].extra_outputs
+            if (state := states.get(index + 1)) is not None:
+                return restore(state, args, kwargs, partial(like, x), self._float)
+            return x if extra is None else (x, *[None] * extra)
 
-        skipped = self.structure.blocks[:depth]
-        packs_cache = any(block.attention for block in self.structure.blocks)
-        forwards = {block.name: partial(skip, block) for block in skipped} | {name: stop}
-        with our_attention(self.model, packs_cache), ExitStack() as stack:
-            for target, forward in forwards.items():
-                stack.enter_context(patched(self.model.get_submodule(target), "forward", forward))
+        skipped = enumerate(self.structure.blocks[:depth])
+        with self._running({block.name: partial(skip, i) for i, block in skipped} | {name: stop}):
             try:
                 run(self.model, batch)
             except _Reached as reached:
                 return reached.args[0]
         raise ValueError(f"{name} does not run on every input, so the model cannot be calibrated.")
 
-    def _float(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device, torch.float32 if tensor.is_floating_point() else None)
+    def _shadow(self, name: str, copy: nn.Module, batch: Batch) -> None:
+        """Runs the whole model, and `copy` too on whatever the block is given."""
+        forward = self.model.get_submodule(name).forward
 
-    def _call(self, copy: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        def both(*args: Any, **kwargs: Any) -> Any:
+            own_args, own_kwargs = tree_map_only(Tensor, Tensor.clone, (args, kwargs))
+            self._call(copy, *own_args, **own_kwargs)
+            return forward(*args, **kwargs)
+
+        with self._running({name: both}):
+            run(self.model, batch)
+
+    @contextmanager
+    def _running(self, forwards: dict[str, Callable[..., Any]]) -> Iterator[None]:
+        layers = [layer for block in self.structure.blocks for layer in block.attention]
+        with our_attention(self.model, needs_our_attention(layers)), ExitStack() as stack:
+            for name, forward in forwards.items():
+                stack.enter_context(patched(self.model.get_submodule(name), "forward", forward))
+            yield
+
+    def _float(self, tensor: Tensor) -> Tensor:
+        if tensor.is_complex() or not tensor.is_floating_point():
+            return tensor.to(self.device)
+        return tensor.to(self.device, torch.float32)
+
+    def _call(self, copy: nn.Module, *args: Any, **kwargs: Any) -> State:
         args, kwargs = tree_map_only(Tensor, self._float, (args, kwargs))
-        return copy(*args, **kwargs)
+        return call_for_state(copy, *args, **kwargs)
+
+
+def _input(*args: Any, **kwargs: Any) -> Tensor:
+    return first_output(first_argument(args, kwargs))
+
+
+@torch.no_grad()
+def plan_replay(
+    model: nn.Module, structure: Structure, device: torch.device, batch: Batch
+) -> Replay:
+    """The cheapest way to replay this model that reproduces every block's output on `batch`."""
+    whole, blocks = Replay(model, structure, device), structure.blocks
+    if not blocks[0].name or any(block.repeats for block in blocks):
+        return whole
+    stacks = [block.name.rpartition(".")[0] for block in blocks]
+    between_stacks = [d for d in range(1, len(blocks)) if stacks[d] != stacks[d - 1]]
+    with evaluating(model):
+        states, head_input = _record(whole, batch)
+        for lasting in (between_stacks, range(1, len(blocks))):
+            replay = replace(whole, lasting=frozenset(lasting), skips=True)
+            if _reproduces(replay, batch, states, head_input):
+                return replay
+    return whole
+
+
+def _record(replay: Replay, batch: Batch) -> tuple[States, Tensor | None]:
+    """The true state at every depth, and what the head reads."""
+    states: dict[int, State] = {}
+    originals = [replay.model.get_submodule(block.name) for block in replay.structure.blocks]
+
+    def record(depth: int, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        state = call_for_state(forward, *args, **kwargs)
+        states[depth + 1] = tree_map_only(Tensor, Tensor.clone, state)
+        return state["output"]
+
+    blocks = enumerate(zip(replay.structure.blocks, originals, strict=True))
+    with replay._running({block.name: partial(record, d, m.forward) for d, (block, m) in blocks}):
+        if replay.structure.head:
+            return states, replay.head_input(batch, {})
+        run(replay.model, batch)
+    return states, None
+
+
+def _reproduces(replay: Replay, batch: Batch, states: States, head_input: Tensor | None) -> bool:
+    blocks = replay.structure.blocks
+    if len(states) < len(blocks) or not all(map(is_storable, states.values())):
+        return False
+    own = _OwnDtype(**vars(replay))
+    try:
+        for depth, block in enumerate(blocks):
+            action = partial(call_for_state, replay.model.get_submodule(block.name).forward)
+            earlier = {d: states[d] for d in replay.needs(depth)}
+            state = own._reach(block.name, action, depth, batch, earlier)
+            if not is_close(hidden_of(state), hidden_of(states[depth + 1])):
+                return False
+        last = {depth: states[depth] for depth in replay.needs(len(blocks))}
+        return head_input is None or is_close(replay.head_input(batch, last), head_input)
+    except MISMATCHES:
+        return False
+
+
+class _OwnDtype(Replay):
+    """For the model's own blocks, which take tensors as they were recorded."""
+
+    def _float(self, tensor: Tensor) -> Tensor:
+        return tensor

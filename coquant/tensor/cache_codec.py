@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor, nn
 
-from coquant.formats.cache_layout import row_bytes
+from coquant.formats.cache_layout import row_bytes, unpack_rows
 from coquant.kernels import ops
-from coquant.tensor.gradient import refuse_gradient
 
 CODEC_TENSORS = ("key_mean", "key_basis", "value_mean", "value_basis")
 
@@ -21,16 +21,22 @@ class CacheFormat(NamedTuple):
 
 
 class CacheCodec(nn.Module):
-    """Means are float32 `[heads, width]`; bases are float16 `[heads, width, width]`."""
+    """Means are float32 `[heads, width]`; bases are float16 `[heads, width, width]`.
+
+    A `latent` codec's layer caches not keys and values, but two narrower tensors from which it
+    computes them. So the layer gets its history back unpacked, and runs its own attention.
+    """
 
     key_mean: Tensor
     key_basis: Tensor
     value_mean: Tensor
     value_basis: Tensor
+    latent = False  # for pickles that lack it
 
-    def __init__(self, form: CacheFormat, **tensors: Tensor) -> None:
+    def __init__(self, form: CacheFormat, latent: bool = False, **tensors: Tensor) -> None:
         super().__init__()
         self.key_high, self.value_high, self.low_bits, self.high_bits, self.clip = form
+        self.latent = latent
         for name in CODEC_TENSORS:
             self.register_buffer(name, tensors[name])
 
@@ -53,6 +59,19 @@ class CacheCodec(nn.Module):
             pack(values, self.value_mean, self.value_basis, self.value_high, *grid),
         )
 
+    def unpack(self, keys: Tensor, values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """What packed rows stand for, in the model's own basis."""
+        unpack = unpack_rows if torch.compiler.is_exporting() else _unpack_rows
+
+        def restore(rows: Tensor, mean: Tensor, basis: Tensor, high: int) -> Tensor:
+            z = unpack(rows, mean.shape[1], high, self.low_bits)
+            return (z @ basis.float().mT + mean[:, None]).to(dtype)
+
+        return (
+            restore(keys, self.key_mean, self.key_basis, self.key_high),
+            restore(values, self.value_mean, self.value_basis, self.value_high),
+        )
+
     def attend(
         self,
         query: Tensor,
@@ -62,13 +81,13 @@ class CacheCodec(nn.Module):
         scale: float,
         softcap: float,
         causal: bool,
+        sinks: Tensor | None = None,
     ) -> Tensor:
         transforms = self.key_mean, self.key_basis, self.value_mean, self.value_basis
         layout = self.key_high, self.value_high, self.low_bits
-        output = ops.attention.default(
-            query, keys, values, mask, *transforms, *layout, scale, softcap, causal
+        return ops.attention.default(
+            query, keys, values, mask, *transforms, *layout, scale, softcap, causal, sinks
         )
-        return refuse_gradient(output, query)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow the model to another device, but not to another dtype."""
@@ -81,3 +100,14 @@ class CacheCodec(nn.Module):
 
     def extra_repr(self) -> str:
         return str(self.form)
+
+
+# An operator, since a compiler takes minutes over this arithmetic on bytes.
+@torch.library.custom_op("coquant_floats::unpack_rows", mutates_args=())
+def _unpack_rows(rows: Tensor, width: int, high: int, low_bits: int) -> Tensor:
+    return unpack_rows(rows, width, high, low_bits).contiguous()
+
+
+@_unpack_rows.register_fake
+def _(rows: Tensor, width: int, high: int, low_bits: int) -> Tensor:
+    return rows.new_empty(*rows.shape[:-1], width, dtype=torch.float32)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from coquant.formats.transform import Transform
 from coquant.kernels import ops
-from coquant.tensor.gradient import refuse_gradient
+from coquant.tensor.gradient import LinearWithGradient, wants_gradient
 
 Operand = Tensor | int | float | str | None
 
@@ -40,7 +40,9 @@ class PackedLinear(NamedTuple):
         return *self.transform, *self.grids, *self.codes, self.site
 
     def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor:
-        return refuse_gradient(ops.linear.default(x, bias, *self.operands), x)
+        if wants_gradient(x, bias):
+            return LinearWithGradient.apply(x, bias, self)
+        return ops.linear.default(x, bias, *self.operands)
 
     def look_up(self, indices: Tensor, dtype: torch.dtype) -> Tensor:
         return ops.embedding.default(indices, *self.transform, *self.codes, dtype)

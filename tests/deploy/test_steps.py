@@ -45,7 +45,7 @@ def decode(model, stepper, ids, mask=None, prompt=4):
 def test_a_tape_gives_the_eager_logits(family, compiler_calls):
     model = quantized(tiny(family), **EIGHT_BITS)
     fast, padded = coquant.compile(model), (torch.arange(14) >= torch.arange(3)[:, None]).long()
-    for ids, mask in (tokens(1, 14), None), (tokens(3, 14), padded), (tokens(1, 44, seed=1), None):
+    for ids, mask in (tokens(1, 14), None), (tokens(3, 14), padded), (tokens(1, 44, seed=2), None):
         assert agree(decode(model, fast, ids, mask), decode(model, model, ids, mask), 0.02)
     assert bool(compiler_calls) == (family in UNTAPED)
 

@@ -4,6 +4,7 @@ import weakref
 
 import pytest
 import torch
+from safetensors.torch import load_file
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torchao.quantization import quantize_
@@ -11,6 +12,7 @@ from transformers import AutoModelForCausalLM
 
 import coquant
 from coquant import SubspaceQuantizedTensor, calibrate, coquant_config
+from coquant.checkpoint.shards import Shards
 from coquant.models.install import Packed
 from coquant.pipeline import hidden, resources
 from coquant.recipes import RECIPES
@@ -78,10 +80,10 @@ def test_any_high_fraction(llama, fraction):
 
 def test_the_footprint_is_the_size_of_the_file(packed_llama, llama, tmp_path):
     packed_llama.save_pretrained(tmp_path)
-    data = (tmp_path / "model.safetensors").read_bytes()
+    stored, own = load_file(tmp_path / "model.safetensors"), Shards.of_folder(tmp_path).names
     rotary = sum(buffer.nbytes for buffer in llama.buffers())
     size = coquant.footprint(packed_llama)
-    assert size.total_bytes - rotary == len(data) - 8 - int.from_bytes(data[:8], "little")
+    assert size.total_bytes - rotary == sum(stored[name].nbytes for name in own)  # no manifest
     assert size.bits_per_weight == 8 * size.total_bytes / llama.num_parameters()
     assert "low codes" in str(size) and coquant.footprint(llama).bits_per_weight == pytest.approx(
         32, abs=0.1
@@ -238,7 +240,7 @@ def test_neither_the_head_nor_saving_makes_a_float_copy_of_it(tmp_path):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             result = func(*args, **(kwargs or {}))
             if type(result) is torch.Tensor and result.is_floating_point() and not func.is_view:
-                self.size = max(self.size, result.nbytes)
+                self.size = max(self.size, 0 if result.is_meta else result.nbytes)
             return result
 
     model = tiny(vocab_size=80_000, hidden_size=384, num_hidden_layers=1).bfloat16()

@@ -92,8 +92,6 @@ def test_every_gradient_mode_gives_the_same_logits(packed_llama):
         assert packed_llama.lm_head.weight.to(torch.float16).dtype == torch.float16
     output = copy.deepcopy(packed_llama)(ids, labels=ids)
     assert torch.equal(output.logits, expected)
-    with pytest.raises(RuntimeError, match="is for inference"):
-        output.loss.backward()
 
 
 def test_quantizing_under_inference_mode(llama, packed_llama):
