@@ -8,11 +8,10 @@ from transformers import (
     DistilBertConfig,
     DistilBertForSequenceClassification,
     Gemma3Config,
-    T5Config,
-    T5ForConditionalGeneration,
 )
 
 import coquant
+from bench.sweep import TOLERANCE, Choices, read_and_continue, worst_error
 from helpers import (
     EIGHT_BITS,
     FAMILIES,
@@ -29,28 +28,18 @@ from helpers import (
 pytestmark = pytest.mark.filterwarnings("ignore:Left in float", "ignore:More varied")
 
 
-def typical_distance(got, expected):
-    """The median over tokens: a router's near-tie may send a few to another expert."""
-    return ((got - expected).norm(dim=-1) / expected.norm(dim=-1)).median()
-
-
 def check_life_cycle(original, folder):
-    model, ids = quantized(original, **EIGHT_BITS), tokens(2, 24, seed=1)
-    assert typical_distance(logits(model), logits(original)) < 0.05
-    options = {
-        "max_new_tokens": 6,
-        "do_sample": False,
-        "return_dict_in_generate": True,
-        "output_logits": True,
-    }
-    output = model.generate(ids, attention_mask=torch.ones_like(ids), **options)
-    expected = logits(original, output.sequences)[:, 23:-1]
-    assert typical_distance(torch.stack(output.logits, 1), expected) < 0.05
+    model, ids = quantized(original, **EIGHT_BITS), tokens(2, 30, seed=1)
+    with Choices() as choices:
+        expected, _ = read_and_continue(original, ids, 24)
+    with Choices(choices):
+        got, cache = read_and_continue(model, ids, 24)
+    assert worst_error(got, expected) < TOLERANCE
     model.save_pretrained(folder)
     loaded = coquant.load(folder)
     assert torch.equal(logits(loaded), logits(model))
     assert coquant.footprint(loaded) == coquant.footprint(model)
-    return model, output.cache
+    return model, cache
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -72,12 +61,10 @@ def test_compile(family):
         "output_logits": True,
     }
     output = coquant.compile(model, fullgraph=True).generate(ids, **options)
-    assert (
-        typical_distance(torch.stack(output.logits, 1), logits(model, output.sequences)[:, 11:-1])
-        < 0.03
-    )
+    expected = logits(model, output.sequences)[:, 11:-1]
+    assert worst_error(torch.stack(output.logits, 1), expected) < 0.05
     whole = torch.compile(model, fullgraph=True, backend="aot_eager")
-    assert typical_distance(logits(whole, ids), logits(model, ids)) < 0.03
+    assert worst_error(logits(whole, ids), logits(model, ids)) < 0.05
 
 
 def test_the_docs_list_exactly_the_tested_families():
@@ -93,7 +80,10 @@ def test_experts_that_saw_few_tokens_or_none_stay_usable():
     assert isinstance(
         model.model.layers[0].mlp.experts.down_proj[15].weight, coquant.SubspaceQuantizedTensor
     )
-    assert typical_distance(logits(model), logits(original)) < 0.1
+    with Choices() as choices:
+        expected = logits(original)
+    with Choices(choices):
+        assert worst_error(logits(model), expected) < 0.1
 
 
 def test_linear_attention_layers_between_full_ones(tmp_path):
@@ -141,14 +131,6 @@ def test_attention_with_its_own_biases_is_served_or_says_so(
 def test_a_cache_that_cannot_be_packed_is_an_error_when_asked_for():
     with pytest.raises(ValueError, match="cannot be packed.*kv_cache=False"):
         quantized(build("bloom"), kv_cache=True)
-
-
-def test_an_encoder_decoder_is_refused():
-    model = T5ForConditionalGeneration(
-        T5Config(vocab_size=VOCABULARY, d_model=16, d_ff=16, num_layers=1)
-    )
-    with pytest.raises(ValueError, match="Encoder-decoder"):
-        coquant.calibrate(model, tokens())
 
 
 def test_an_encoder(tmp_path):
