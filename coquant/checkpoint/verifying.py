@@ -47,7 +47,8 @@ def verify(name: str | os.PathLike[str]) -> Verified:
 def check_opens(folder: Path, model: Any) -> None:
     """That what was just written from `model` opens as its class."""
     try:
-        settings = read_json(folder / "config.json") | {"model_type": model.config.model_type}
+        settings, _ = type(model.config).get_config_dict(folder)  # which decodes infinities
+        settings["model_type"] = model.config.model_type
         del settings["attn_implementation"]
         config, shards = type(model.config).from_dict(settings), Shards.of_folder(folder)
         if _needs_only_a_config(type(model)):
