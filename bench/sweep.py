@@ -173,6 +173,11 @@ def read_record() -> dict[str, Outcome]:
     return {name: Outcome(**entry) for name, entry in json.loads(RECORD.read_text()).items()}
 
 
+def write_record(outcomes: dict[str, Outcome]) -> None:
+    entries = (f' "{name}": {json.dumps(asdict(o))}' for name, o in sorted(outcomes.items()))
+    RECORD.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("types", nargs="*", metavar="TYPE")
@@ -190,8 +195,7 @@ def main() -> None:
             traceback.print_exc()
             outcomes[name] = Outcome("crashed", _describe(error))
         print(name, *asdict(outcomes[name]).values(), sep="\t", flush=True)
-    entries = (f' "{name}": {json.dumps(asdict(o))}' for name, o in sorted(outcomes.items()))
-    RECORD.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+        write_record(outcomes)
     before, rest = DOCS.read_text().split(START)
     DOCS.write_text(f"{before}{START}\n{summary(outcomes)}\n{END}{rest.split(END)[1]}")
     if failed := [name for name, o in outcomes.items() if o.status in ("wrong", "crashed")]:

@@ -103,7 +103,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 
 def tiny_config(kind: type[PreTrainedConfig], default: Any = None) -> PreTrainedConfig:
     default = default or kind()
-    given = {f.name: vars(default).get(f.name) for f in dataclasses.fields(kind) if f.init}
+    names = [field.name for field in dataclasses.fields(kind) if field.init]
+    given = {name: vars(default).get(kind.attribute_map.get(name, name)) for name in names}
     depth = next((given[name] for name in _DEPTHS if given.get(name)), 0)
     per_layer = {k: v for k, v in given.items() if isinstance(v, list | tuple) and len(v) == depth}
     layers = _layers_of_each_kind(list(per_layer.values()), depth)
