@@ -6,8 +6,9 @@ then have to change. Methods that a subclass is meant to override (`_apply`,
 """
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
+import torch
 from torch import Tensor, nn
 
 # The documented ways to write a tensor subclass and to watch operators, which have no public path.
@@ -25,6 +26,20 @@ __all__ = [
     "tree_map_only",
     "tree_unflatten",
 ]
+
+# A tensor subclass without storage is made, and calls the plain operator, only through these.
+make_wrapper_subclass = Tensor._make_wrapper_subclass
+DisableTorchFunctionSubclass = torch._C.DisableTorchFunctionSubclass
+
+
+def schema_of(operator: Any) -> torch.FunctionSchema:
+    """Only the schema tells which arguments an operator writes to."""
+    return cast(torch.FunctionSchema, operator._schema)
+
+
+def handles_operator(subclass: Any, operator: object) -> bool:
+    """torchao's tensors raise for an operator outside their table, and offer no fallback."""
+    return operator in subclass._ATEN_OP_TABLE[subclass]
 
 
 # The public accessors of a module skip empty entries, and its setters run checks and hooks.

@@ -19,17 +19,23 @@ def has_adapter(model: nn.Module) -> bool:
 
 def without_adapter(model: Any) -> Any:
     """The model underneath, around the same tensors."""
-    if not hasattr(model, "peft_config"):
+    if not any(map(_wrapped_layer, model.modules())):  # a deleted adapter leaves its wrappers
         return model
     bare = copy_tree(model)
     _unwrap_children(bare)
     return bare
 
 
+def _wrapped_layer(module: nn.Module) -> nn.Module | None:
+    if not any(kind.__module__.startswith("peft.") for kind in type(module).__mro__):
+        return None
+    return next((child for key, child in module.named_children() if key in _WRAPPED), None)
+
+
 def _unwrap_children(module: nn.Module) -> None:
     for name, child in list(module.named_children()):
-        while inner := [m for key, m in child.named_children() if key in _WRAPPED]:
-            child = inner[0]
+        while (inner := _wrapped_layer(child)) is not None:
+            child = inner
         setattr(module, name, child)
         _unwrap_children(child)
 
@@ -37,6 +43,8 @@ def _unwrap_children(module: nn.Module) -> None:
 def check_adapter(model: Any, target: Path) -> None:
     """Refuse what would come back as another model."""
     if not has_adapter(model):
+        if len([*without_adapter(model).parameters()]) != len([*model.parameters()]):
+            raise ValueError("The model holds adapter layers of a PeftModel; save that instead.")
         if (target / ADAPTER_CONFIG).exists():
             raise ValueError(
                 f"{target} holds an adapter, which loading would apply to this model. Save to "

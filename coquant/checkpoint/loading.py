@@ -11,6 +11,7 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from coquant.checkpoint.configs import model_class
 from coquant.checkpoint.fitting import fit
+from coquant.checkpoint.flags import restore_flags
 from coquant.checkpoint.floats import restore_floats
 from coquant.checkpoint.layout import METHOD, check_version
 from coquant.checkpoint.saving import mark_quantized
@@ -78,6 +79,7 @@ class _Loader(HfQuantizer):
         self.remove_quantization_config(model)  # from here on it is the model that was saved
         if self.shards.manifest is None:
             model.config.quantization_config = self.quantization_config.to_dict()
+        restore_flags(model, (self.shards.manifest or {}).get("flags", {}))
         mark_quantized(model, self.fit.record)
         return model
 

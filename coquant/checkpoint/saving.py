@@ -15,6 +15,7 @@ from transformers import PreTrainedModel
 
 from coquant.checkpoint.adapters import check_adapter, without_adapter, write_adapter
 from coquant.checkpoint.configs import describe_model, mark_config, write_configs, write_json
+from coquant.checkpoint.flags import weight_flags
 from coquant.checkpoint.floats import dtype_name, float_tensors
 from coquant.checkpoint.layout import FORMAT_VERSION, flatten
 from coquant.checkpoint.manifest import Manifest, checksums, encode_manifest
@@ -22,11 +23,13 @@ from coquant.checkpoint.publishing import publish
 from coquant.checkpoint.shards import INDEX
 from coquant.checkpoint.verifying import check_opens
 from coquant.models.install import Packed
+from coquant.models.methods import guard_methods
 
 
 def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
     """Let a model remember how it was made, and save itself in our format."""
     vars(model)["coquant_record"] = record
+    guard_methods(model)
     if isinstance(model, PreTrainedModel):
         mark_config(model.config, record["recipe"])
         vars(model)["save_pretrained"] = partial(save_pretrained, model)
@@ -87,6 +90,7 @@ def closing_tensors(model: Any, record: dict[str, Any], written: Manifest) -> di
         "dtype": dtype_name(model.dtype),
         "recipe": record["recipe"],
         "floats": record["floats"],
+        "flags": weight_flags(model),
         "checksums": written["checksums"] | checksums(floats),
     }
     return floats | encode_manifest(manifest)

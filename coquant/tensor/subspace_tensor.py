@@ -2,25 +2,22 @@
 
 import functools
 import hashlib
-import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
-from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import return_and_correct_aliasing
 from torchao.utils import TorchAOBaseTensor
 
 from coquant.formats.levels import stored_bits
 from coquant.formats.packing import pack
 from coquant.formats.transform import Transform
+from coquant.internals import handles_operator, make_wrapper_subclass
 from coquant.kernels import reference
 from coquant.tensor.packed_linear import Codes, Grids, PackedLinear
+from coquant.tensor.read_only import run_on_floats
 
-aten = torch.ops.aten
 WEIGHT_TENSORS = ("low_codes", "high_codes", "scales")
 SITE_TENSORS = ("channels", "order", "reflector", "reflector_scales", "signs")
 
@@ -59,7 +56,8 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         channels, order, reflector, reflector_scales, signs
                                 the site's `Transform`, shared with its other weights
 
-    `dtype` is only what the layer pretends to be: a cast changes no stored value.
+    `dtype` is only what the layer pretends to be: a cast changes no stored value. Any operator
+    may read the weight, and gets its dequantized values. Only `scales` is ever written to.
     """
 
     tensor_data_names = ["low_codes", "scales", "channels"]
@@ -77,7 +75,7 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         **__: Tensor | None,
     ) -> Self:
         shape = (scales.shape[1], channels.shape[1])
-        return Tensor._make_wrapper_subclass(cls, shape, dtype=float_dtype, device=scales.device)
+        return make_wrapper_subclass(cls, shape, dtype=float_dtype, device=scales.device)
 
     def __init__(
         self,
@@ -141,6 +139,29 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         rows = torch.arange(self.shape[0], device=self.device)
         return reference.embedding(rows, *self._packed.transform, *self._packed.codes, self.dtype)
 
+    def parts(self) -> list[Tensor]:
+        """The tensors that it is stored as."""
+        inner = (getattr(self, name) for name in WEIGHT_TENSORS + SITE_TENSORS)
+        return [tensor for tensor in inner if tensor is not None]
+
+    def share_memory_(self) -> Self:
+        for part in self.parts():
+            part.share_memory_()
+        return self
+
+    def is_shared(self) -> bool:
+        return all(part.is_shared() for part in self.parts())
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if handles_operator(cls, func):  # in dispatch.py
+            return super().__torch_dispatch__(func, types, args, kwargs or {})
+        return cls._on_floats(func, args, kwargs or {})
+
+    @classmethod
+    def _on_floats(cls, func: Any, args: Any, kwargs: Any) -> Any:
+        return run_on_floats(func, args, kwargs, cls, cls.dequantize)
+
     def _apply_fn_to_data(
         self,
         fn: Callable[[Tensor], Tensor],
@@ -169,68 +190,6 @@ def code_version() -> str:
     package = Path(__file__).parents[1]
     sources = sorted([*package.rglob("*.py"), *package.rglob("*.def")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-implements = SubspaceQuantizedTensor.implements
-implements_function = SubspaceQuantizedTensor.implements_torch_function
-
-
-@implements(aten.linear.default)
-@implements_function(F.linear)
-def _linear(_func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
-    def run(input: Tensor, weight: SubspaceQuantizedTensor, bias: Tensor | None = None) -> Tensor:
-        return weight._packed.multiply(input, bias)
-
-    return run(*args, **kwargs)
-
-
-@implements(aten.embedding.default)
-def _embedding(_func: Any, _types: Any, args: Any, _kwargs: Any) -> Tensor:
-    weight, indices = args[:2]
-    return weight._packed.look_up(indices, weight.float_dtype)
-
-
-@implements([aten.detach.default, aten.alias.default])
-def _alias(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
-    # An alias must be an inference tensor exactly if its source is, whatever the mode.
-    with torch.inference_mode(args[0].is_inference()):
-        alias = args[0]._apply_fn_to_data(lambda tensor: tensor)
-    return return_and_correct_aliasing(func, args, kwargs, alias)
-
-
-@implements(aten.copy_.default)
-def _copy(_func: Any, _types: Any, args: Any, _kwargs: Any) -> Tensor:
-    """Inner tensors are never written to, so a copy adopts the source's. That lets a state dict
-    load into a model that was quantized with other subspaces."""
-    target, source = args[:2]
-    if type(target) is not type(source) or target.shape != source.shape:
-        raise TypeError("A quantized weight can only be copied to or from another of its shape.")
-    moved = source.to(target.device)
-    for name in (*WEIGHT_TENSORS, *SITE_TENSORS, "site_format"):
-        setattr(target, name, getattr(moved, name))
-    return target
-
-
-# Modules move their weights one at a time; this lets a site's weights find the same moved tensor.
-_moved: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
-
-
-@implements([aten._to_copy.default, aten.to.dtype, aten.to.device, aten.to.dtype_layout])
-def _to(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
-    weight = args[0]
-    options = dict(zip((a.name for a in func._schema.arguments), args, strict=False)) | kwargs
-    device, dtype = options.get("device") or weight.device, options.get("dtype") or weight.dtype
-    if not dtype.is_floating_point:
-        raise TypeError(f"A quantized weight can only stand for floats, not {dtype}.")
-
-    def move_shared(tensor: Tensor) -> Tensor:
-        if tensor.device == device:
-            return tensor
-        key = StorageWeakRef(tensor.untyped_storage()), tensor.storage_offset(), device
-        moved = _moved.get(key)
-        return _moved.setdefault(key, tensor.to(device)) if moved is None else moved
-
-    return weight._apply_fn_to_data(lambda tensor: tensor.to(device), move_shared, dtype)
 
 
 torch.serialization.add_safe_globals([SubspaceQuantizedTensor])

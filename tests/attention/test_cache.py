@@ -146,6 +146,6 @@ def test_what_cannot_be_served_says_so(llama, packed_llama):
     with pytest.raises(ValueError, match="returns no weights"):
         packed_llama(tokens(), output_attentions=True)
     model = copy.deepcopy(packed_llama)
-    model.set_attn_implementation("sdpa")
+    model.config._attn_implementation = "sdpa"
     with pytest.raises(ValueError, match="cannot read"):
         model(tokens())

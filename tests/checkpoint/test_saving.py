@@ -19,7 +19,7 @@ from transformers import (
 import coquant
 from coquant.checkpoint.layout import CheckpointError
 from coquant.checkpoint.verifying import verify
-from helpers import ROOT, logits, python, quantized, tiny, tokens
+from helpers import ROOT, build, logits, python, quantized, tiny, tokens
 
 
 @pytest.fixture
@@ -175,6 +175,20 @@ def test_adapters_that_would_come_back_otherwise(model, folder, change, message)
     model.add_adapter(lora())
     change(model)
     assert_refused(model, folder, message)
+
+
+def test_a_deleted_adapter_leaves_nothing(model, packed_llama, folder):
+    model.add_adapter(lora())
+    model.delete_adapter("default")
+    model.save_pretrained(folder)
+    assert_reopens(packed_llama, folder)
+
+
+def test_a_config_that_holds_infinity(tmp_path):
+    mamba = quantized(build("mamba2", num_heads=8, head_dim=16, n_groups=1, chunk_size=16))
+    assert mamba.config.time_step_limit[1] == float("inf")
+    mamba.save_pretrained(tmp_path)
+    assert_reopens(mamba, tmp_path)
 
 
 def test_the_base_of_a_peft_model(model, packed_llama, folder):

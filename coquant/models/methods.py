@@ -1,0 +1,132 @@
+"""Methods of a model that would misreport packed weights, or stop halfway at one. Here each works,
+or refuses before anything has changed."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NoReturn
+
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from coquant.attention.interface import NAME
+from coquant.internals import attention_name, set_attention_name
+from coquant.models.footprint import footprint
+from coquant.models.install import Packed
+from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
+from coquant.tensor.cache_codec import CacheFormat
+
+_CACHE_FORMATS = "coquant_cache_formats"
+
+
+def guard_methods(model: nn.Module) -> None:
+    """On the instances, so that the model's class stays its own. Copies keep the guards."""
+    for module in model.modules():
+        if module is model or isinstance(module, PreTrainedModel):
+            if "to_empty" not in vars(module):  # a twin of a guarded model has its hooks already
+                module.register_state_dict_post_hook(_note_cache_formats)
+                module.register_load_state_dict_pre_hook(_before_loading_state)
+            vars(module)["to_empty"] = _to_empty
+        if isinstance(module, PreTrainedModel):
+            for method in _PRETRAINED_METHODS:
+                vars(module)[method.__name__] = partial(method, module)
+            if module is not model:
+                vars(module)["save_pretrained"] = _save_a_part
+
+
+def _is_packed(tensor: object) -> bool:
+    return isinstance(tensor, SubspaceQuantizedTensor)
+
+
+def get_memory_footprint(model: nn.Module, return_buffers: bool = True) -> int:
+    left_out = 0 if return_buffers else sum(buffer.nbytes for buffer in model.buffers())
+    return footprint(model).total_bytes - left_out
+
+
+def resize_token_embeddings(
+    model: Any,
+    new_num_tokens: int | None = None,
+    pad_to_multiple_of: int | None = None,
+    *args: Any,
+    **kwargs: Any,
+) -> nn.Module:
+    embedding = model.get_input_embeddings()
+    ends = (embedding, model.get_output_embeddings())
+    if not any(_is_packed(getattr(end, "weight", None)) for end in ends):
+        resize = type(model).resize_token_embeddings
+        return resize(model, new_num_tokens, pad_to_multiple_of, *args, **kwargs)
+    size = len(embedding.weight)
+    wanted = size if new_num_tokens is None else new_num_tokens
+    if wanted + -wanted % (pad_to_multiple_of or 1) != size:
+        raise ValueError(
+            "The embedding or the head is packed, and cannot be resized. Resize the float model "
+            "and then quantize it, or quantize with head_bits=None."
+        )
+    return embedding
+
+
+def set_attn_implementation(
+    model: Any, attn_implementation: str | dict[str, str], *args: Any, **kwargs: Any
+) -> None:
+    configs = [m.config for m in model.modules() if isinstance(m, PreTrainedModel)]
+    packed = [module.config for module in model.modules() if hasattr(module, "kv_codec")]
+    before = [(config, attention_name(config)) for config in configs + packed]
+    type(model).set_attn_implementation(model, attn_implementation, *args, **kwargs)
+    if any(attention_name(config) != NAME for config in packed):
+        for config, implementation in before:
+            set_attention_name(config, implementation)
+        raise ValueError(
+            f"This model's KV cache is packed, which {attn_implementation!r} attention cannot "
+            "read. To choose another attention, quantize with kv_cache=False."
+        )
+
+
+def dequantize(_model: nn.Module, *_: Any, **__: Any) -> NoReturn:
+    raise ValueError(
+        "A coquant model cannot become a float model again; load the original. For one weight's "
+        "values, call its own dequantize()."
+    )
+
+
+_PRETRAINED_METHODS = (
+    get_memory_footprint,
+    resize_token_embeddings,
+    set_attn_implementation,
+    dequantize,
+)
+
+
+def _to_empty(*_: Any, **__: Any) -> NoReturn:
+    raise ValueError(
+        "Packed weights cannot be left empty. Move the model with to(device), or fill one on the "
+        "meta device with load_state_dict(..., assign=True)."
+    )
+
+
+def _save_a_part(*_: Any, **__: Any) -> NoReturn:
+    raise ValueError("This is only a part of the model that was quantized; save the whole of it.")
+
+
+def _note_cache_formats(model: nn.Module, _state: Any, _prefix: str, metadata: Any) -> None:
+    """A codec's buffers mean little without its numbers, which no key of a state dict holds."""
+    metadata[_CACHE_FORMATS] = {name: tuple(c.form) for name, c in Packed.of(model).codecs.items()}
+
+
+def _before_loading_state(
+    model: nn.Module, state: Mapping[str, Tensor], prefix: str, metadata: Any, *_: Any
+) -> None:
+    """PyTorch loads whatever fits before it reports what does not, which would mix two models."""
+    assigning = metadata.get("assign_to_params_buffers", False)
+    for name, own in model.state_dict(prefix=prefix).items():
+        given = state.get(name)
+        if isinstance(given, Tensor) and given.shape != own.shape:
+            raise ValueError(f"{name} is {list(own.shape)}, but {list(given.shape)} was given.")
+        if given is not None and _is_packed(given) != _is_packed(own) and not assigning:
+            raise ValueError(
+                f"{name} is packed in only one of the model and the state dict. Load float weights "
+                "before quantizing, and packed ones into a model with the same layers quantized."
+            )
+    for name, form in metadata.get(_CACHE_FORMATS, {}).items():
+        codec = dict(model.named_modules()).get(f"{name}.kv_codec")
+        if isinstance(codec, CacheCodec) and f"{prefix}{name}.kv_codec.key_basis" in state:
+            for field, value in zip(CacheFormat._fields, form, strict=False):
+                setattr(codec, field, value)
