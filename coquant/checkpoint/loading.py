@@ -53,7 +53,7 @@ class _Loader(HfQuantizer):
             return {"": torch.accelerator.current_accelerator(check_available=True) or "cpu"}
         return device_map
 
-    def update_weight_conversions(self, _conversions: Any, _model: Any) -> list[Any]:
+    def update_weight_conversions(self, *_: object) -> list[object]:
         return []  # the tensors have the names and shapes of the loaded model
 
     def _process_model_before_weight_loading(

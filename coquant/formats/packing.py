@@ -61,7 +61,18 @@ def unpack(packed: Tensor, bits: int, outputs: int, inputs: int) -> Tensor:
 
 def unpack_rows(packed: Tensor, bits: int, index: Tensor, inputs: int) -> Tensor:
     """The levels `[len(index), inputs]` of some outputs only."""
-    return _levels(packed[index // TILE, :, index % TILE], bits, inputs)
+    return _levels(output_rows(packed, index), bits, inputs)
+
+
+def output_rows(packed: Tensor, index: Tensor) -> Tensor:
+    """The bytes `[len(index), rows, 4]` of some outputs."""
+    return packed[index // TILE, :, index % TILE]
+
+
+def tiled(rows: Tensor, outputs: int) -> Tensor:
+    """What `output_rows` gives, as a packed matrix with room for `outputs`."""
+    padding = outputs - len(rows) + -outputs % TILE
+    return F.pad(rows, (0, 0, 0, 0, 0, padding)).unflatten(0, (-1, TILE)).transpose(1, 2)
 
 
 def _levels(rows: Tensor, bits: int, inputs: int) -> Tensor:

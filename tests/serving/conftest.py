@@ -1,3 +1,6 @@
+import json
+import shutil
+
 import pytest
 from tokenizers import Tokenizer, decoders, models
 
@@ -26,6 +29,20 @@ def chat_folder(tmp_path_factory, packed_llama, chat_tokenizer):
     packed_llama.save_pretrained(folder)
     chat_tokenizer.save_pretrained(folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def long_folder(tmp_path_factory, chat_folder):
+    """The same model with more positions, so that a reply can outlast its client."""
+
+    def make(positions):
+        folder = shutil.copytree(chat_folder, tmp_path_factory.mktemp("long") / "packed")
+        config = json.loads((folder / "config.json").read_text())
+        config["max_position_embeddings"] = positions
+        (folder / "config.json").write_text(json.dumps(config))
+        return folder
+
+    return make
 
 
 @pytest.fixture(scope="session")

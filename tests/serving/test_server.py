@@ -1,4 +1,3 @@
-import json
 import shutil
 import socket
 import sys
@@ -24,10 +23,8 @@ def positions():
 
 
 @pytest.fixture(scope="module")
-def server(chat_folder, tmp_path_factory):
-    folder = shutil.copytree(chat_folder, tmp_path_factory.mktemp("server") / "packed")
-    config = json.loads((folder / "config.json").read_text())
-    (folder / "config.json").write_text(json.dumps(config | {"max_position_embeddings": POSITIONS}))
+def server(long_folder):
+    folder = long_folder(POSITIONS)
     with serving(folder, folder.parent / "log") as (process, address):
         children = psutil.Process(process.pid).children(recursive=True)
         yield process, Client(address[1], folder)
