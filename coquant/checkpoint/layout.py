@@ -32,9 +32,13 @@ def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Tensors by name, with each site's once, and the manifest's `sites` and `caches`."""
     tensors: dict[str, Tensor | None] = {}
     sites: dict[str, Any] = {}
+    names: dict[SiteFormat, str] = {}
     for name, weight in packed.weights.items():
         form = weight._format._asdict()
         site = weight._format.name
+        while site in sites:  # a layer from another quantization has a site of the same name
+            site += "+"
+        site = names.setdefault(weight._format, site)
         del form["site"]
         if site not in sites:
             rank = 0 if weight.reflector is None else len(weight.reflector)

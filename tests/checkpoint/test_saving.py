@@ -117,6 +117,11 @@ def test_an_edit_of_the_config_takes_effect(model, tmp_path):
         ),
         lambda model: setattr(model.config, "transformers_weights", "other.safetensors"),
         lambda model: setattr(model.config, "auto_map", {"AutoConfig": "gone.Config"}),
+        lambda model: setattr(
+            model.model.layers[0].mlp,
+            "up_proj",
+            quantized(tiny(seed=1)).model.layers[0].mlp.up_proj,
+        ),
         lambda model: model.set_input_embeddings(torch.nn.Embedding(211, 64)),
     ],
 )
