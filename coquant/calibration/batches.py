@@ -5,23 +5,24 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, groupby, islice
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from transformers import AutoTokenizer, PreTrainedModel
 
-from coquant.calibration.files import looks_like_path, read_path
-from coquant.calibration.records import documents, is_chat
+from coquant.calibration.records import documents
 from coquant.calibration.sampling import sample_windows
+from coquant.calibration.skipping import MOST_SKIPPED, Skipped, warn_of
+from coquant.calibration.sources import is_corpus, is_stream, rows_of
 from coquant.calibration.text import characters_needed, texts_of, windows_of
+from coquant.calibration.tokens import holds_tokens, is_binary, sequences_in
 from coquant.discovery.structure import Batch, positions
 from coquant.discovery.watching import reads_texts_joined
 
 SAMPLES, SEQ_LEN = 32, 512
 _BATCH_TOKENS = 2048
+_LOOKAHEAD = 100
 _EMPTY = "The calibration data is empty; give it some text, or None for the model's own."
 
 
@@ -39,11 +40,11 @@ def make_batches(
             raise ValueError("This model cannot write its own text; pass calibration data.")
         return _group(sample_windows(model, count, length, seed))
     characters = characters_needed(count * length)
-    first, rows = _peek(_rows(data, characters))
-    if _holds_tokens(first):
-        unbounded = not hasattr(data, "__len__") or hasattr(data, "column_names")
-        given = (ids[: length if seq_len else None] for row in rows for ids in _unpadded(row))
-        windows = list(islice(given, count if samples or unbounded else None))
+    first, rows = _peek(rows_of(data, characters))
+    if holds_tokens(first):
+        given = _first_sequences(rows, count if samples or is_corpus(data) else None)
+        windows = [ids[: length if seq_len else None] for ids in given]
+        _warn_of_padding(model, windows)
     else:
         tokenizer = tokenizer or load_tokenizer(model.name_or_path)
         texts = list(texts_of(documents(rows), tokenizer, characters))
@@ -72,76 +73,43 @@ def window_length(model: Any, seq_len: int | None) -> int:
     return min(seq_len or SEQ_LEN, limit)
 
 
-def _rows(data: Any, characters: int) -> Iterable[Any]:
-    if isinstance(data, os.PathLike) or (
-        isinstance(data, str) and (os.path.exists(data) or looks_like_path(data))
-    ):
-        return read_path(Path(data), None, characters)
-    if isinstance(data, Mapping) and "input_ids" not in data and "train" in data:
-        return data["train"]
-    if isinstance(data, Mapping) and "input_ids" not in data and hasattr(data, "column_names"):
-        raise ValueError(f"Choose one split of the data set: {', '.join(data)}.")
-    if hasattr(data, "columns") and hasattr(data, "to_dict"):  # a data frame iterates its names
-        return data.to_dict("records")
-    if isinstance(data, str | Mapping) or _is_array(data) or is_chat(data):
-        return [data]
-    if isinstance(data, list | tuple) and data and isinstance(data[0], Integral):
-        return [data]
-    if isinstance(data, bytes) or not (isinstance(data, Iterable) or hasattr(data, "__getitem__")):
-        raise TypeError(f"Cannot calibrate on {type(data).__name__}; pass text, a path or tokens.")
-    return data
-
-
 def _peek(rows: Iterable[Any]) -> tuple[Any, Iterator[Any]]:
-    iterator = iter(rows)
-    for first in iterator:
-        return first, chain([first], iterator)
-    raise ValueError(_EMPTY)
+    """The first row that tells tokens from text, and all the rows."""
+    iterator, seen = iter(rows), []
+    for row in islice(iterator, _LOOKAHEAD):
+        seen.append(row)
+        if not (row is None or isinstance(row, Skipped) or (isinstance(row, list) and not row)):
+            break
+    if not seen:
+        raise ValueError(_EMPTY)
+    return seen[-1], chain(seen, iterator)
 
 
-def _holds_tokens(row: Any) -> bool:
-    if isinstance(row, Mapping):
-        return "input_ids" in row
-    if isinstance(row, list | tuple) and row:
-        return isinstance(row[0], Integral) or _holds_tokens(row[0])
-    return _is_array(row)
+def _first_sequences(rows: Iterable[Any], count: int | None) -> list[Tensor]:
+    sequences: list[Tensor] = []
+    skipped = []
+    for row in rows:
+        found = [] if row is None or isinstance(row, Skipped) else list(sequences_in(row))
+        if not found:
+            skipped.append(row if isinstance(row, Skipped) else Skipped("rows without tokens"))
+        sequences += found
+        if count and (len(sequences) >= count or len(skipped) >= MOST_SKIPPED):
+            break
+    # Beside real sequences, those of only 0 and 1 are masks that came apart from their ids.
+    real = [ids for ids in sequences if len(ids) < 4 or not is_binary(ids)] or sequences
+    warn_of([*skipped, Skipped("masks among the token ids", len(sequences) - len(real))])
+    return real[:count]
 
 
-def _is_array(value: Any) -> bool:
-    """Of numbers; an array of strings is just texts."""
-    return isinstance(value, Tensor) or (
-        isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
-    )
-
-
-def _unpadded(row: Any) -> Iterator[Tensor]:
-    """The sequences in a row or a batch. Dropping the padding keeps it out of every statistic."""
-    ids, mask = (
-        (row["input_ids"], row.get("attention_mask")) if isinstance(row, Mapping) else (row, None)
-    )
-    if isinstance(ids, list | tuple) and ids and not isinstance(ids[0], Integral | float):
-        for i, sequence in enumerate(ids):  # possibly ragged
-            yield from _unpadded(
-                {"input_ids": sequence, "attention_mask": None if mask is None else mask[i]}
-            )
-        return
-    ids = torch.as_tensor(ids).cpu()
-    if not ids.numel():
-        return
-    if ids.is_floating_point() or ids.dtype == torch.bool or ids.dim() not in (1, 2):
-        raise ValueError(
-            f"Token ids must be integers [sequences, length], not {ids.dtype} {list(ids.shape)}."
+def _warn_of_padding(model: Any, windows: list[Tensor]) -> None:
+    pad = getattr(model.config, "pad_token_id", None)
+    ends = ((window[:4].tolist(), window[-4:].tolist()) for window in windows)
+    if padded := sum([pad] * 4 in own for own in ends):
+        warnings.warn(
+            f"{padded} sequences look padded, and their padding is calibrated on. Pass input_ids "
+            "with their attention_mask.",
+            stacklevel=5,
         )
-    keep = (
-        torch.ones(ids.shape, dtype=torch.bool)
-        if mask is None
-        else torch.as_tensor(mask).cpu() != 0
-    )
-    if keep.shape != ids.shape:
-        raise ValueError(f"attention_mask is {list(keep.shape)}, but input_ids {list(ids.shape)}.")
-    for sequence, kept in zip(*torch.atleast_2d(ids.long(), keep), strict=True):
-        if kept.any():
-            yield sequence[kept]
 
 
 def _check_tokens(model: Any, windows: list[Tensor]) -> None:
@@ -174,8 +142,8 @@ def example_inputs(data: Any, samples: int | None) -> list[Batch]:
     """For any other module, each item is one call's tensor, arguments or keywords."""
     if data is None or isinstance(data, str | os.PathLike):
         raise ValueError("This module does not read text; pass example inputs as tensors.")
-    batches = []
-    for item in islice([data] if isinstance(data, Tensor | Mapping) else data, samples):
+    batches, count = [], samples or (SAMPLES if is_stream(data) else None)
+    for item in islice([data] if isinstance(data, Tensor | Mapping) else data, count):
         if isinstance(item, str):
             raise ValueError("This module does not read text; pass example inputs as tensors.")
         if isinstance(item, Mapping):

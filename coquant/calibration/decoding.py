@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -36,7 +37,7 @@ def read_lines(path: Path, longest: int = LONGEST_LINE) -> Iterator[str]:
             text = io.TextIOWrapper(raw, encoding, errors)  # type: ignore[type-var]
             while line := text.readline(longest):
                 yield line if line.isascii() else _clean(line, path)
-    except (UnicodeError, EOFError, gzip.BadGzipFile) as error:
+    except (UnicodeError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged or cut short: {error}") from None
 
 

@@ -1,29 +1,46 @@
 """Reads documents from files, folders and named data sets, only as far as they are wanted."""
 
-import csv
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from coquant.calibration.chats import is_chat
 from coquant.calibration.decoding import LONGEST_LINE, read_lines
-from coquant.calibration.records import USUAL_COLUMNS, Document, documents
+from coquant.calibration.folders import data_files, kind
+from coquant.calibration.records import (
+    USUAL_COLUMNS,
+    Document,
+    documents,
+    is_prose,
+    normal_name,
+    rows_of_columns,
+)
+from coquant.calibration.tables import read_table
 from coquant.extras import require
 
 LARGEST_JSON = 2**28  # characters: a JSON document cannot be read in part
 _TEXT = (".txt", ".text", ".md", ".rst", ".raw")
+_JSON = (".jsonl", ".ndjson", ".jsonlines", ".json")
+_TABLES = (".csv", ".tsv")
+_ARROW = (".parquet", ".arrow")
+STRUCTURED = (*_JSON, *_TABLES, *_ARROW)
+SUFFIXES = (*_TEXT, *STRUCTURED)
+_BLANK = re.compile(r"\s*")
 
 
 def looks_like_path(text: str) -> bool:
-    return len(text) < 4096 and not re.search(r"\s", text) and _kind(Path(text)) in SUFFIXES
+    """A file's name, even with spaces in it, as opposed to a sentence that ends in one."""
+    name = Path(text).name if len(text) < 4096 and "\n" not in text else ""
+    return kind(Path(name)) in SUFFIXES and len(name.split()) <= 3 and len(text.split()) <= 6
 
 
 def read_source(source: str, column: str | None, characters: int, split: str) -> Iterator[Document]:
     """A file, a folder, or a data set on the hub as `name[:config[:split]]`."""
     if Path(source).exists() or looks_like_path(source) or source.startswith((".", "/", "~")):
-        return read_path(Path(source), column, characters)
+        return read_path(Path(source), column, characters, split)
     datasets = require("datasets", "data")
     name, config, chosen = (*source.split(":", 2), "", "")[:3]
     try:
@@ -33,31 +50,28 @@ def read_source(source: str, column: str | None, characters: int, split: str) ->
     return documents(rows, column)
 
 
-def read_path(path: Path, column: str | None, characters: int) -> Iterator[Document]:
+def read_path(
+    path: Path, column: str | None, characters: int, split: str = "train"
+) -> Iterator[Document]:
     """Of a text file, only about `characters` are read."""
     path = path.expanduser()
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    files = [path]
-    if path.is_dir():
-        visible = (
-            f for f in path.rglob("*") if not re.search(r"(^|/)\.", str(f.relative_to(path)))
-        )
-        files = sorted(f for f in visible if f.is_file() and _kind(f) in SUFFIXES)
-        if not files:
-            raise ValueError(f"{path} holds no data files ({', '.join(SUFFIXES)}).")
+    files = data_files(path, split, SUFFIXES) if path.is_dir() else [path]
     return chain.from_iterable(
-        documents(_READERS[_kind(f)](f) if _kind(f) in _READERS else _text(f, characters), column)
-        for f in files
+        documents(_rows(file, column, characters, split), column) for file in files
     )
 
 
-def _kind(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def _text(path: Path, characters: int) -> list[str]:
-    return [_start(path, characters)]
+def _rows(path: Path, column: str | None, characters: int, split: str) -> Iterable[Any]:
+    with path.open("rb") as file:
+        if re.match(rb"version \S+git-lfs\S+\s+oid ", file.read(100)):
+            raise ValueError(f"{path} is only a Git LFS pointer; fetch it with `git lfs pull`.")
+    if kind(path) in _JSON:
+        return _json(path, column, split)
+    if kind(path) in _TABLES:
+        return read_table(path, column)
+    return _arrow(path) if kind(path) in _ARROW else [_start(path, characters)]
 
 
 def _start(path: Path, characters: int) -> str:
@@ -69,117 +83,93 @@ def _start(path: Path, characters: int) -> str:
     return "".join(pieces)[:characters]
 
 
+def _json(path: Path, column: str | None, split: str) -> Iterable[Any]:
+    """Lines or one document, whatever the file's name says."""
+    first = list(islice(filter(str.strip, read_lines(path)), 2))
+    if len(first) == 2 and _is_json(first[0]):
+        return _json_lines(path)
+    if (
+        path.stat().st_size >= LARGEST_JSON
+        or len(text := _start(path, LARGEST_JSON)) == LARGEST_JSON
+    ):
+        raise ValueError(
+            f"{path} is over {LARGEST_JSON >> 20} MB, and its first line is not a row of JSON; "
+            "convert it to JSON lines."
+        )
+    values = list(_json_values(text, path))
+    if len(values) == 1 and isinstance(values[0], dict):
+        return _unwrapped(values[0], column, split)
+    return values
+
+
+def _is_json(line: str) -> bool:
+    try:
+        json.loads(line, strict=False)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
 def _json_lines(path: Path) -> Iterator[Any]:
     for number, line in enumerate(read_lines(path), 1):
         if len(line) >= LONGEST_LINE:
             raise ValueError(f"{path}, line {number}, is longer than {LONGEST_LINE:,} characters.")
         try:
-            yield json.loads(line, strict=False) if line.strip() else None
-        except (json.JSONDecodeError, RecursionError) as error:
+            yield json.loads(line, strict=False) if line.strip() else ""
+        except (ValueError, RecursionError) as error:
             raise ValueError(f"{path}, line {number}, is not valid JSON: {error}") from None
 
 
-def _json(path: Path) -> Iterable[Any]:
-    first = [line for line in islice(read_lines(path, 2**20), 8) if line.strip()][:2]
-    if len(first) == 2 and all(re.fullmatch(r"\{.*\}\s*", line) for line in first):
-        return _json_lines(path)  # JSON lines, under the other name
-    if (
-        path.stat().st_size >= LARGEST_JSON
-        or len(text := _start(path, LARGEST_JSON)) == LARGEST_JSON
-    ):
-        raise ValueError(f"{path} is over {LARGEST_JSON >> 20} MB; convert it to JSON lines.")
-    try:
-        value = json.loads(text, strict=False)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid JSON: {error}") from None
-    if not isinstance(value, dict):
-        return value if isinstance(value, list) else [value]
-    lists = {key: item for key, item in value.items() if isinstance(item, list)}
-    if len(lists) == 1 and not lists.keys() & {"messages", "conversations"}:
-        return next(iter(lists.values()))  # {"data": [...]}
-    if len(lists) > 1:  # a table by columns
-        return (dict(zip(lists, row, strict=False)) for row in zip(*lists.values(), strict=False))
-    return [value]
-
-
-def _table(path: Path) -> Iterator[dict[str, str]]:
-    lines = read_lines(path)
-    start = list(islice(lines, 200))
-    while start and not start[0].strip(" \n\t,;"):
-        del start[0]
-    if start and (declared := re.fullmatch(r'"?sep=(.)"?\n', start[0])):
-        delimiter, start = declared[1], start[1:]
-    else:
-        delimiter = _delimiter(start, "\t" if _kind(path) == ".tsv" else ",")
-    rows = _rows(chain(start, lines), delimiter, path)
-    first = list(islice(rows, 20))
-    del first[: _header_row(first)]
-    for row in chain(first[1:], rows):
-        if any(cell.strip() for cell in row[len(first[0]) :]):
-            raise ValueError(
-                f"{path} has a row with more cells than its header: {delimiter.join(row)!r:.60}. "
-                f"Put quotes around text that holds {delimiter!r}."
-            )
-        yield dict(zip(first[0], row, strict=False))
-
-
-def _header_row(rows: list[list[str]]) -> int:
-    """Titles and notes may stand above it: rows of one cell, in a wider or a named table."""
-    for number, row in enumerate(rows[:6]):
-        if _filled(row) > 1 or any(cell.strip().lower() in USUAL_COLUMNS for cell in row):
-            return number
-    return 0
-
-
-def _filled(row: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
-
-
-def _delimiter(lines: list[str], usual: str) -> str:
-    """The one that splits the first rows evenly."""
-
-    def evenness(delimiter: str) -> float:
-        rows = [len(row) for row in islice(_rows(lines, delimiter, None), 20)]
-        common = max(rows, key=rows.count, default=1)
-        in_header = common in rows[:1] or rows.count(common) > max(2, len(rows) / 2)
-        return rows.count(common) if common > 1 and in_header else 0
-
-    best = max((usual, ",", ";", "\t", "|"), key=evenness)
-    return best if evenness(best) else "\x1f"  # one column, whose text may hold any of them
-
-
-def _rows(lines: Iterable[str], delimiter: str, path: Path | None) -> Iterator[list[str]]:
-    """Rows that are not blank. Without a path, the lines are a sample and may end mid-row."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=path is not None)
-    while True:
-        before = csv.field_size_limit(LONGEST_LINE)  # a global setting, so it is put back
+def _json_values(text: str, path: Path) -> Iterator[Any]:
+    """Usually one; jq prints several, each on many lines."""
+    decoder, end = json.JSONDecoder(strict=False), 0
+    while (blank := _BLANK.match(text, end)) and blank.end() < len(text):
         try:
-            row = next(reader, None)
-        except csv.Error as error:
-            raise ValueError(f"{path}, line {reader.line_num}, is not valid CSV: {error}") from None
-        finally:
-            csv.field_size_limit(before)
-        if row is None:
-            return
-        if _filled(row):
-            yield row
+            value, end = decoder.raw_decode(text, blank.end())
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid JSON: {error}") from None
+        yield value
 
 
-def _parquet(path: Path) -> Iterator[dict[str, Any]]:
-    parquet = require("pyarrow.parquet", "data")
+def _unwrapped(value: dict[str, Any], column: str | None, split: str) -> Iterable[Any]:
+    """An object is one row, a table by columns, or a wrapper such as {"data": [...]}."""
+    if value and all(isinstance(item, dict) and "0" in item for item in value.values()):
+        value = {key: list(item.values()) for key, item in value.items()}  # as pandas writes it
+    if isinstance(value.get(split), list):
+        return [value[split]]
+    names = (normal_name(column),) if column else (*USUAL_COLUMNS, "input_ids")
+    named = any(normal_name(key) in names and not _is_rows(value[key]) for key in value)
+    lists = {key: item for key, item in value.items() if _is_rows(item) or _is_prose_list(item)}
+    if len(lists) == 1 and not named:
+        return list(lists.values())
+    return [value] if "input_ids" in value else rows_of_columns(value)
+
+
+def _is_rows(value: object) -> bool:
+    is_list = isinstance(value, list) and any(isinstance(item, Mapping | list) for item in value)
+    return is_list and not is_chat(value)
+
+
+def _is_prose_list(value: object) -> bool:
+    return isinstance(value, list) and any(isinstance(s, str) and is_prose(s) for s in value)
+
+
+def _arrow(path: Path) -> Iterator[dict[str, Any]]:
+    arrow = require("pyarrow", "data")
     try:
-        for batch in parquet.ParquetFile(path).iter_batches(256):
-            yield from batch.to_pylist()
-    except ValueError as error:
-        raise ValueError(f"{path} is not a valid Parquet file: {error}") from None
+        for batch in _record_batches(path, arrow):
+            batch.validate(full=True)  # damaged offsets would otherwise be followed
+            for start in range(0, len(batch), 256):
+                yield from batch.slice(start, 256).to_pylist()
+    except (arrow.ArrowException, ValueError, OSError, OverflowError) as error:
+        raise ValueError(f"{path} is not a valid {kind(path)[1:].title()} file: {error}") from None
 
 
-_READERS = {
-    ".jsonl": _json_lines,
-    ".ndjson": _json_lines,
-    ".json": _json,
-    ".csv": _table,
-    ".tsv": _table,
-    ".parquet": _parquet,
-}
-SUFFIXES = (*_TEXT, *_READERS)
+def _record_batches(path: Path, arrow: Any) -> Iterable[Any]:
+    if kind(path) == ".parquet":
+        return require("pyarrow.parquet", "data").ParquetFile(path).iter_batches(256)
+    source = arrow.memory_map(str(path))
+    if source.read_at(6, 0) != b"ARROW1":
+        return arrow.ipc.open_stream(source)  # as `save_to_disk` writes it
+    file = arrow.ipc.open_file(source)
+    return map(file.get_batch, range(file.num_record_batches))

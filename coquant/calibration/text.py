@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from coquant.calibration.chats import Chat, render
 from coquant.calibration.records import Document
+from coquant.calibration.skipping import MOST_SKIPPED, Skipped, warn_of
 
 
 def characters_needed(tokens: int) -> int:
@@ -15,22 +17,35 @@ def characters_needed(tokens: int) -> int:
 
 
 def texts_of(documents: Iterable[Document], tokenizer: Any, characters: int) -> Iterator[str]:
+    """Up to `characters` in all. One warning counts what was skipped on the way."""
+    skipped = []
     for document in documents:
-        text = document if isinstance(document, str) else _render(document, tokenizer)
-        text = text[:characters].replace("\r\n", "\n").strip("\n").rstrip()
-        yield text
-        if (characters := characters - len(text) - 2) <= 0:
-            return
+        if isinstance(document, Skipped):
+            skipped.append(document)
+        else:
+            text = _clean(_text_of(document, tokenizer)[:characters])
+            yield text
+            characters -= len(text) + 2
+        if isinstance(document, Chat) and document.other_parts:
+            skipped.append(Skipped("parts of chats that are not text", document.other_parts))
+        if characters <= 0 or len(skipped) >= MOST_SKIPPED:
+            break
+    warn_of(skipped)
 
 
-def _render(chat: list[dict[str, Any]], tokenizer: Any) -> str:
-    if not getattr(tokenizer, "chat_template", None):
-        return "\n".join(f"{message['role']}: {message['content']}" for message in chat)
-    try:
-        text = tokenizer.apply_chat_template(chat, tokenize=False)
-    except Exception as error:  # templates raise their own kinds
-        raise ValueError(f"The model's chat template refuses a conversation: {error}") from None
+def _text_of(document: Document, tokenizer: Any) -> str:
+    if isinstance(document, str):
+        return document
+    if not isinstance(document, Chat):
+        raise ValueError("The data holds token ids where text is needed; pass its text.")
+    text = render(document, tokenizer)
     return text.removeprefix(tokenizer.bos_token or "") if _wrapping(tokenizer)[0] else text
+
+
+def _clean(text: str) -> str:
+    """JSON can hold half of an emoji, which no tokenizer takes."""
+    whole = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return whole.replace("\r\n", "\n").strip("\n").rstrip()
 
 
 def tokenize(text: str, tokenizer: Any) -> Tensor:

@@ -7,6 +7,7 @@ import json
 import datasets
 import pytest
 import torch
+from calibration.reading import sequences
 
 from coquant import calibrate
 from coquant.calibration import files
@@ -18,18 +19,6 @@ ROWS = [
     "A second row,\nwith two lines €",
     "And a third one.",
 ]
-
-
-def sequences(model, data, **options):
-    batches = calibrate(model, data, **options).batches
-    return [row.tolist() for batch in batches for row in batch.tokens]
-
-
-@pytest.fixture
-def read(llama, tokenizer):
-    return lambda data, **options: "".join(
-        map(tokenizer.decode, sequences(llama, data, tokenizer=tokenizer, **options))
-    )
 
 
 def table(delimiter=",", blank=False):
