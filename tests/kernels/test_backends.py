@@ -81,14 +81,14 @@ def test_clean_under_the_sanitizers(target, monkeypatch):
         "COQUANT_CXXFLAGS", "-O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
     )
     build.build(target)
-    mutations = "test_a_mutated_checkpoint_is_refused_or_runs_in_bounds"
+    mutations = "test_fuzzed_checkpoints.py::test_damaged_checkpoints[quick]"
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
     python(
         *OPERATOR_TESTS,
-        f"{ROOT}/tests/checkpoint/test_checkpoints.py::{mutations}",
+        f"{ROOT}/tests/checkpoint/{mutations}",
         f"{ROOT}/tests/deploy/test_steps.py::test_modes_copies_and_threads_change_nothing",
         "-s",
         COQUANT_KERNELS=target,
