@@ -20,6 +20,8 @@ from coquant.checkpoint.verifying import blaming_the_checkpoint, checkpoint_conf
 from coquant.models.install import install_codecs, install_weight
 from coquant.models.offload import execution_device
 
+_ANCHOR = "coquant_anchor"
+
 
 @register_quantization_config(METHOD)
 class _QuantizationConfig(QuantizationConfigMixin):
@@ -67,6 +69,11 @@ class _Loader(HfQuantizer):
         model._keys_to_ignore_on_load_unexpected = patterns | set(
             model._keys_to_ignore_on_load_unexpected or ()
         )
+        if (
+            next(model.parameters(), None) is None
+        ):  # OLMo's are all packed; `model.device` needs one
+            setattr(model, _ANCHOR, nn.Parameter(torch.empty(0, dtype=self.dtype)))
+            model._keys_to_ignore_on_load_missing = {_ANCHOR}
 
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
         restore_floats(model, self.shards, self.dtype)
@@ -74,6 +81,8 @@ class _Loader(HfQuantizer):
         for name, weight in self.fit.packed.weights.items():
             tied = self.fit.embeddings.get(name, ())
             install_weight(model.get_submodule(name), weight, tied, device)
+        if hasattr(model, _ANCHOR):
+            delattr(model, _ANCHOR)
         install_codecs(model, self.fit.packed.codecs)
         model.all_tied_weights_keys = self.fit.ties
         self.remove_quantization_config(model)  # from here on it is the model that was saved
