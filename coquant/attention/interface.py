@@ -1,7 +1,7 @@
 """Our entry in transformers' table of attention functions."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
@@ -85,12 +85,22 @@ def _packed_attention(
     return output if dropout else straight_through(exact(), output)
 
 
-@contextmanager
-def our_attention(model: Any, enabled: bool = True) -> Iterator[None]:
+def our_attention(model: Any, enabled: bool = True) -> AbstractContextManager[None]:
     """Route the text decoder's attention through `attention` for a while."""
+    return _attention_named(model, NAME, enabled)
+
+
+def exact_attention(model: Any) -> AbstractContextManager[None]:
+    """The model's own, for reference. Older releases' "sdpa" ignores a cap on the scores."""
+    is_capped = any(getattr(c, "attn_logit_softcapping", None) for c in _configs(model))
+    return _attention_named(model, "eager", is_capped)
+
+
+@contextmanager
+def _attention_named(model: Any, new: str, enabled: bool) -> Iterator[None]:
     before = [(config, attention_name(config)) for config in _configs(model)] if enabled else []
     for config, _ in before:
-        set_attention_name(config, NAME)
+        set_attention_name(config, new)
     try:
         yield
     finally:

@@ -8,7 +8,7 @@ from torch import nn
 from transformers import PreTrainedModel
 
 from coquant.calibration.batches import SAMPLES, make_batches
-from coquant.calibration.seq2seq import feature_batches, with_decoder_side
+from coquant.calibration.seq2seq import feature_batches, has_decoder_side, with_decoder_side
 from coquant.discovery.probe import check_servable, probe
 from coquant.discovery.structure import Batch, Structure
 from coquant.models.adapters import without_wrapper
@@ -61,7 +61,7 @@ def prepare(
     model = without_wrapper(model)
     check_servable(model)
     check_finite_weights(model)
-    if isinstance(model, PreTrainedModel) and model.config.is_encoder_decoder:
+    if has_decoder_side(model):
         batches = _pairs(model, data, tokenizer, samples, seq_len, seed)
     else:
         batches = make_batches(model, data, tokenizer, samples, seq_len, seed)

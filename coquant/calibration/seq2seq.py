@@ -1,22 +1,31 @@
 """An encoder-decoder's calibration: the user gives its inputs, and it writes the decoder's side."""
 
+import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm.auto import tqdm
+from transformers import LogitsProcessorList, PreTrainedModel
 
 from coquant.discovery.structure import Batch
-from coquant.discovery.watching import evaluating
+from coquant.discovery.watching import evaluating, run
 from coquant.models.offload import execution_device
 
 LONGEST = 64  # tokens written for one input
-_AT_ONCE = 8
+_POSITIONS_AT_ONCE = 8192
 
 Inputs = dict[str, Tensor]  # the encoder's arguments, for one sequence
+
+
+def has_decoder_side(model: nn.Module) -> bool:
+    """An encoder on its own still carries the whole model's config."""
+    if not isinstance(model, PreTrainedModel) or not model.config.is_encoder_decoder:
+        return False
+    return "decoder_input_ids" in inspect.signature(model.forward).parameters
 
 
 def feature_batches(model: Any, data: Any, count: int) -> list[Batch]:
@@ -63,10 +72,8 @@ def with_decoder_side(model: Any, batches: list[Batch], seed: int) -> list[Batch
     """One batch for each sequence, so that none is padded. Answers are often short, so for half
     the inputs the model is not allowed to end: its decoder needs enough tokens to judge by."""
     if not model.can_generate():
-        raise ValueError(
-            f"A {type(model).__name__} cannot write its decoder's side. Load the class that "
-            "generates, or quantize model.get_encoder() alone."
-        )
+        _check_runs_alone(model, batches[0].example())
+        return batches
     rows = [
         {key: value[index : index + 1] for key, value in batch.kwargs.items()}
         for batch in batches
@@ -77,12 +84,21 @@ def with_decoder_side(model: Any, batches: list[Batch], seed: int) -> list[Batch
     with evaluating(model), torch.random.fork_rng(), progress:
         torch.manual_seed(seed)
         for places in _alike(rows):
-            for may_end, half in ((False, places[::2]), (True, places[1::2])):
-                if half:
-                    sequences = _write(model, [rows[place] for place in half], may_end)
-                    written |= zip(half, sequences, strict=True)
+            written |= zip(places, _write(model, [rows[place] for place in places]), strict=True)
             progress.update(len(places))
     return [Batch((), row | {"decoder_input_ids": written[i][None]}) for i, row in enumerate(rows)]
+
+
+def _check_runs_alone(model: Any, batch: Batch) -> None:
+    """BART's classifiers do: their decoder reads the input again."""
+    try:
+        with evaluating(model):
+            run(model, batch)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"A {type(model).__name__} cannot write its decoder's side, and does not run without "
+            f"it ({error}). Load the class that generates, or quantize model.get_encoder() alone."
+        ) from error
 
 
 def _alike(rows: list[Inputs]) -> Iterator[list[int]]:
@@ -92,27 +108,35 @@ def _alike(rows: list[Inputs]) -> Iterator[list[int]]:
         shapes = tuple((key, value.shape) for key, value in row.items() if key != "input_ids")
         groups.setdefault(shapes, []).append(place)
     for places in groups.values():
-        yield from (places[i : i + 2 * _AT_ONCE] for i in range(0, len(places), 2 * _AT_ONCE))
+        longest = max(value.shape[-1] for place in places for value in rows[place].values())
+        size = min(max(_POSITIONS_AT_ONCE // longest, 4), 32)
+        yield from (places[i : i + size] for i in range(0, len(places), size))
 
 
-def _write(model: Any, rows: list[Inputs], may_end: bool) -> list[Tensor]:
+def _write(model: Any, rows: list[Inputs]) -> list[Tensor]:
     """What the decoder reads: its prompt and what it samples, up to its end token."""
     inputs = {key: value.to(execution_device(model)) for key, value in _joined(rows).items()}
     limits = ("max_target_positions", "max_position_embeddings")
     room = min(getattr(model.config, name, None) or 2 * LONGEST for name in limits)
-    length = min(LONGEST, room // 2)
+    end = model.generation_config.eos_token_id
+    ends = torch.tensor([] if end is None else end, dtype=torch.long)
+
+    def go_on(_ids: Tensor, scores: Tensor) -> Tensor:
+        """Every other row may not end, unless its end is forced."""
+        scores[::2, ends] = scores[::2, ends].clamp(max=-1e4)
+        return scores
+
     output = model.generate(
         **inputs,
         do_sample=True,
         temperature=1.0,
         num_beams=1,
         num_return_sequences=1,
-        max_new_tokens=length,
-        min_new_tokens=1 if may_end else length,
+        max_new_tokens=min(LONGEST, room // 2),
+        min_new_tokens=1,
+        logits_processor=LogitsProcessorList([go_on]),
         return_dict_in_generate=True,
     )
-    end = model.generation_config.eos_token_id
-    ends = torch.tensor([] if end is None else end, dtype=torch.long)
     sequences = []
     for ids in output["sequences"].cpu():  # BART's start with their end token
         going = torch.isin(ids[1:], ends).cumsum(0) == 0

@@ -49,7 +49,7 @@ def reasons_for_float(
                 experts_agree[type(module)] = _acts_as_experts(seen[name])
             if not experts_agree[type(module)]:
                 reasons[name] = "experts of an unknown kind"
-        elif _is_router(model, name, blocks):
+        elif matrices[0].dim() == 2 and _is_router(model, name, blocks):
             reasons[name] = "a router, whose choices must stay exact"
         elif not isinstance(module, LINEAR_TYPES) or not acts_as_linear(seen[name]):
             reasons[name] = "not a plain linear layer"

@@ -5,6 +5,7 @@ from collections import defaultdict
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from coquant.attention.interface import exact_attention
 from coquant.discovery.blocks import find_blocks
 from coquant.discovery.caches import find_attention, next_step
 from coquant.discovery.ends import find_ends
@@ -22,8 +23,9 @@ def probe(model: nn.Module, batch: Batch) -> Structure:
     if isinstance(model, PreTrainedModel):
         structure = Structure(find_blocks(model, calls))
         if is_decoder(model):
-            cached = watch(model, batch, use_cache=True)
-            step = next_step(model, batch, cached.output)
+            with exact_attention(model):
+                cached = watch(model, batch, use_cache=True)
+                step = next_step(model, batch, cached.output)
             borrowed |= cached.borrowed | (step.borrowed if step else set())
             find_attention(model, batch, structure, cached.output, step.output if step else None)
         find_ends(model, calls, borrowed, structure)
@@ -44,6 +46,10 @@ def check_servable(model: nn.Module) -> None:
         type(parameter) not in plain for parameter in model.parameters()
     ):
         raise ValueError("The model is already quantized; start from its float weights.")
+    if getattr(config, "rescale_every", 0):  # RWKV: they would be saved divided, and divided again
+        raise ValueError(
+            "This model rescales its weights as it runs; load it with rescale_every=0."
+        )
     if not any(isinstance(module, LINEAR_TYPES) for module in model.modules()):
         raise ValueError("The model has no quantizable linear layer.")
 

@@ -32,20 +32,22 @@ class Batch(NamedTuple):
     def written(self) -> Tensor | None:
         return self.kwargs.get(self.written_key)
 
-    def start(self, rows: int, length: int) -> "Batch":
-        """The first tokens of the first sequences. Features stay whole."""
+    def example(self) -> "Batch":
+        """As little of the batch as will show how a model runs: a few tokens of one sequence.
+        Features stay whole."""
+        if self.args or not (
+            "decoder_input_ids" in self.kwargs or self.kwargs.keys() == {"input_ids"}
+        ):
+            return self
         cut = {"decoder_input_ids", "decoder_attention_mask"}
         cut |= set() if self.tokens is None else {"input_ids", "attention_mask"}
-        kwargs = {
-            key: value[:rows, :length] if key in cut else value[:rows]
-            for key, value in self.kwargs.items()
-        }
-        return Batch((), kwargs)
+        row = {key: value[:1] for key, value in self.kwargs.items()}
+        return Batch((), {k: _shortened(value) if k in cut else value for k, value in row.items()})
 
-    def example(self) -> "Batch":
-        """As little of the batch as will show how a model runs."""
-        is_ours = "decoder_input_ids" in self.kwargs or self.kwargs.keys() == {"input_ids"}
-        return self.start(1, _EXAMPLE_TOKENS) if is_ours and not self.args else self
+
+def _shortened(ids: Tensor) -> Tensor:
+    """Keeps the last token, which BART's classifiers look for."""
+    return torch.cat([ids[:, :-1][:, : _EXAMPLE_TOKENS - 1], ids[:, -1:]], 1)
 
 
 @dataclass
@@ -126,4 +128,6 @@ def positions(model: Any) -> int | None:
     # RoBERTa's kind numbers its positions from after the padding token.
     table = getattr(getattr(model.base_model, "embeddings", None), "position_embeddings", None)
     skipped = getattr(table, "padding_idx", None)
-    return limit - skipped - 1 if limit and skipped is not None else limit
+    if limit is None or limit <= 0:  # XLNet says -1 for no limit
+        return None
+    return limit if skipped is None else limit - skipped - 1
