@@ -22,7 +22,7 @@ _SIZES = {
         num_local_experts n_routed_experts moe_num_experts split_ngram_parts""",
     8: """mamba_n_heads mamba_num_heads mamba_d_state ssm_state_size state_size qk_rope_head_dim
         rotary_dim sliding_window sliding_window_size attention_chunk_size attention_window_size
-        mamba_chunk_size chunk_size time_step_rank mamba_dt_rank""",
+        rel_extent mamba_chunk_size chunk_size time_step_rank mamba_dt_rank""",
     16: """head_dim d_head d_kv dim_head kv_channels attention_head_size swa_head_dim v_head_dim
         global_head_dim qk_nope_head_dim linear_head_dim linear_key_head_dim linear_value_head_dim
         mamba_d_head mamba_head_dim index_head_dim indexer_head_dim query_pre_attn_scalar
@@ -87,9 +87,11 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "mamba2": {"num_heads": 8},
     "ministral": {"head_dim": 16},
     "nemotron": {"num_key_value_heads": 2},
+    "phimoe": {"num_local_experts": 2, "router_jitter_noise": 0.0},  # so that no tie is near
     "qwen4_exp_text": _INDEXER | {"indexer_budget": 64, "indexer_compress_ratio": 2},
     "recurrent_gemma": {"num_hidden_layers": 3},
     "reformer": {"axial_pos_embds": False, "attn_layers": ["local", "local"]},
+    "rwkv": {"rescale_every": 0},
     "xlstm": {"hidden_size": 128, "embedding_dim": 128},
     "xmod": {"default_language": "en_XX"},
     "zamba": {
@@ -153,7 +155,10 @@ def tiny_model(model_type: str) -> Any:
     model = AutoModelForCausalLM.from_config(config, dtype=torch.float32).eval()
     for name, parameter in model.named_parameters():
         if parameter.dim() == 1 or "bias" in name:
-            parameter.data += 0.1 * torch.randn_like(parameter)
+            parameter.data += 0.1 * (parameter.abs().mean() or 1) * torch.randn_like(parameter)
         elif min(parameter.shape[-2:]) >= 16:
             parameter.data.normal_(0, 0.7 * max(parameter.shape[-1], 64) ** -0.5)
+    for module in model.modules():  # unscaled scores would turn 1% of noise into 30% of error
+        if getattr(module, "scaling", None) == 1 and hasattr(module, "q_norm"):
+            module.q_norm.weight.data *= module.head_dim**-0.5
     return model

@@ -1,0 +1,71 @@
+import pytest
+import torch
+from torch import nn
+
+import coquant
+from bench import sweep
+from bench.tiny_models import tiny_model
+from coquant.models.experts import Experts
+from helpers import quantized, tokens
+
+pytestmark = pytest.mark.filterwarnings("ignore:Left in float", "ignore:More varied")
+
+KINDS = {
+    "gemma3n_text": "shared keys and values, and several streams",
+    "gemma4_text": "shared keys and values, handed on in a dictionary",
+    "gpt_oss": "sinks, and transposed experts with biases and their own gate",
+    "llama4_text": "stacked experts",
+    "deepseek_v3": "latent attention",
+    "falcon_h1": "attention and a state in one block, and an infinite setting",
+    "olmo": "no float parameter left",
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_family_of_its_own_kind(kind):
+    outcome = sweep.try_type(kind)
+    assert (outcome.status, outcome.cache) == ("works", "packed")
+    assert outcome.packed > 0.97 and outcome.error < sweep.TOLERANCE
+
+
+def test_the_sweep_sees_a_wrong_model(monkeypatch):
+    def without_bias(self, name, expert, x):
+        return self.linears(name)[expert](x)
+
+    def forgetful(model, *args):
+        quantize_(model, *args)
+        monkeypatch.setattr(Experts, "_project", without_bias)
+
+    quantize_ = sweep.quantize_
+    monkeypatch.setattr(sweep, "quantize_", forgetful)
+    assert sweep.try_type("gpt_oss").status == "wrong"
+
+
+def test_layers_that_share_keys_share_their_bytes():
+    model = quantized(tiny_model("gemma4_text"))
+    layers = model(tokens(1, 5)).cache.layers
+    held = sum(
+        layer.keys.nbytes + layer.values.nbytes for layer in layers if layer.keys is not None
+    )
+    assert held == 5 * coquant.footprint(model).cache_bytes_per_token
+
+
+@pytest.mark.parametrize("bits, error", [("auto", 0.05), (8, 0.0125)])
+def test_an_untied_embedding_is_packed(bits, error):
+    original = tiny_model("llama")
+    model = quantized(original, **({} if bits == "auto" else {"head_bits": bits}))
+    table, rows = model.get_input_embeddings(), torch.arange(211)
+    assert isinstance(table.weight, coquant.SubspaceQuantizedTensor)
+    assert sweep.worst_error(table(rows), original.get_input_embeddings()(rows).detach()) < error
+
+
+def test_head_bits_none_leaves_the_embedding_too():
+    model = quantized(tiny_model("llama"), head_bits=None)
+    assert type(model.get_input_embeddings().weight) is nn.Parameter
+
+
+def test_a_model_that_rescales_its_weights_is_refused():
+    model = tiny_model("rwkv")
+    model.config.rescale_every = 1
+    with pytest.raises(ValueError, match="rescale_every=0"):
+        coquant.calibrate(model, tokens())
