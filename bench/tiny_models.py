@@ -91,7 +91,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "qwen4_exp_text": _INDEXER | {"indexer_budget": 64, "indexer_compress_ratio": 2},
     "recurrent_gemma": {"num_hidden_layers": 3},
     "reformer": {"axial_pos_embds": False, "attn_layers": ["local", "local"]},
-    "rwkv": {"rescale_every": 0},
+    "rwkv": {"rescale_every": 1},
     "xlstm": {"hidden_size": 128, "embedding_dim": 128},
     "xmod": {"default_language": "en_XX"},
     "zamba": {

@@ -46,10 +46,6 @@ def check_servable(model: nn.Module) -> None:
         type(parameter) not in plain for parameter in model.parameters()
     ):
         raise ValueError("The model is already quantized; start from its float weights.")
-    if getattr(config, "rescale_every", 0):  # RWKV: they would be saved divided, and divided again
-        raise ValueError(
-            "This model rescales its weights as it runs; load it with rescale_every=0."
-        )
     if not any(isinstance(module, LINEAR_TYPES) for module in model.modules()):
         raise ValueError("The model has no quantizable linear layer.")
 

@@ -68,7 +68,7 @@ def set_attn_implementation(
     model: Any, attn_implementation: str | dict[str, str], *args: Any, **kwargs: Any
 ) -> None:
     configs = [m.config for m in model.modules() if isinstance(m, PreTrainedModel)]
-    packed = [module.config for module in model.modules() if hasattr(module, "kv_codec")]
+    packed = [m.config for m in model.modules() if hasattr(m, "kv_codec") and not m.kv_codec.latent]
     before = [(config, attention_name(config)) for config in configs + packed]
     type(model).set_attn_implementation(model, attn_implementation, *args, **kwargs)
     if any(attention_name(config) != NAME for config in packed):

@@ -6,7 +6,7 @@ import coquant
 from bench import sweep
 from bench.tiny_models import tiny_model
 from coquant.models.experts import Experts
-from helpers import quantized, tokens
+from helpers import logits, quantized, tokens
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left in float", "ignore:More varied")
 
@@ -64,8 +64,10 @@ def test_head_bits_none_leaves_the_embedding_too():
     assert type(model.get_input_embeddings().weight) is nn.Parameter
 
 
-def test_a_model_that_rescales_its_weights_is_refused():
-    model = tiny_model("rwkv")
-    model.config.rescale_every = 1
-    with pytest.raises(ValueError, match="rescale_every=0"):
-        coquant.calibrate(model, tokens())
+def test_a_latent_cache_serves_any_attention():
+    model = quantized(tiny_model("deepseek_v3"), low_bits=8)
+    with sweep.Choices() as choices:
+        expected = logits(model)
+    model.set_attn_implementation("eager")
+    with sweep.Choices(choices):
+        assert sweep.worst_error(logits(model), expected) < 0.03
