@@ -114,7 +114,9 @@ def _choose_columns(rows: list[Row], asked: str | None) -> list[Any]:
         # Columns such as "conversation" and "content" may hold an id or a type.
         likely = [key for key in usable if key in (prose or usable) or normal_name(key) == "text"]
         chosen = [key for name in USUAL_COLUMNS for key in likely if normal_name(key) == name]
-        if chosen:  # another row may have its text under another usual name
+        if chosen and chosen[0] not in prose and _is_dwarfed(chosen[0], prose, samples):
+            chosen = []
+        elif chosen:  # another row may have its text under another usual name
             chosen += [name for name in USUAL_COLUMNS if name not in usable]
         elif "input_ids" in samples:
             chosen = ["input_ids"]
@@ -129,6 +131,12 @@ def _choose_columns(rows: list[Row], asked: str | None) -> list[Any]:
     )
 
 
+def _is_dwarfed(key: object, others: list[Any], samples: Mapping[Any, list[str | Chat]]) -> bool:
+    """Single words under the name "text", beside long texts, suggest that the name is misplaced."""
+    sizes = {own: sum(len(str(value)) for value in samples[own]) for own in (key, *others)}
+    return max(sizes.values()) > 3 * sizes[key]
+
+
 def _has_letters(value: str | Chat) -> bool:
     return isinstance(value, Chat) or any(character.isalpha() for character in value)
 
@@ -138,4 +146,4 @@ def is_prose(value: str | Chat) -> bool:
     if isinstance(value, Chat):
         return True
     unspaced = sum(character >= "\u0e00" for character in value[:100])
-    return _has_letters(value) and (" " in value.strip() or unspaced > 5)
+    return _has_letters(value) and (len(value.split(maxsplit=1)) > 1 or unspaced > 5)

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 
 from coquant.calibration.decoding import LONGEST_LINE, read_lines
@@ -75,8 +75,9 @@ def _is_second_header(
 
 def _spans_columns(upper: Cells, lower: Cells) -> bool:
     """A name for a group of columns is repeated, or is followed by the blanks of merged cells."""
-    groups = {cell.strip() for cell in upper[1 : len(lower)]}
-    return _filled(upper) > len({*upper} - {""}) or "" in groups or len(upper) < _filled(lower)
+    pairs = list(zip_longest(upper, lower, fillvalue=""))[1:]  # an index often has no name
+    merged = any(below.strip() and not above.strip() for above, below in pairs)
+    return merged or _filled(upper) > len({*upper} - {""})
 
 
 def _text_columns(header: Cells, body: list[Cells], names: tuple[str, ...]) -> list[int]:

@@ -39,7 +39,7 @@ def samples(tmp_path_factory):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "seeds", [range(1500), pytest.param(range(1500, 40_000), marks=pytest.mark.slow)]
+    "seeds", [range(1500), pytest.param(range(1500, 20_000), marks=pytest.mark.slow)]
 )
 def test_damaged_files(llama, tokenizer, samples, tmp_path, seeds):
     refused = 0

@@ -149,6 +149,8 @@ def test_the_column_that_holds_the_text(read):
     assert read([{"content": "html", "body": text} for text in TEXTS]) == JOINED
     assert read([ROWS[0], {"messages": [ASK]}]) == f"{TEXTS[0]}\n\nuser: When?"
     with pytest.raises(ValueError, match="not clear"):
+        read([{"text": "web", "body": text} for text in TEXTS])
+    with pytest.raises(ValueError, match="not clear"):
         read([{"title": "Two words", "body": "今天早上有一条船离开了港口"}])
 
 
@@ -256,6 +258,11 @@ def test_a_cell_that_says_text_is_no_header(read, tmp_path):
     rows = ["kind,body", *(f"text,{text}" for text in TEXTS)]
     (tmp_path / "a.csv").write_text("\n".join(rows))
     assert read(tmp_path / "a.csv") == JOINED
+
+
+def test_a_short_first_row_is_no_header(read, tmp_path):
+    (tmp_path / "a.csv").write_text(f"label,review,\ngood,Great,\nbad,{TEXTS[0]},\n")
+    assert read(tmp_path / "a.csv") == f"Great\n\n{TEXTS[0]}"
 
 
 def test_half_an_emoji(read):
