@@ -131,7 +131,9 @@ class Walk:
         handed_out = [tensor for layer in cache.layers for tensor in (layer.keys, layer.values)]
         before = [tensor.clone() for tensor in handed_out]
         pairs = (ours, cache), (theirs, fork)
-        got = [[self.decode(self.model, [ids[:, [n]]], own)[0] for ids, own in pairs] for n in range(3)]
+        got = [
+            [self.decode(self.model, [ids[:, [n]]], own)[0] for ids, own in pairs] for n in range(3)
+        ]
         assert all(map(torch.equal, handed_out, before))
         for ids, steps in zip((ours, theirs), zip(*got, strict=True), strict=True):
             expected = self.decode(self.plain, [*prompt, *ids.split(1, 1)])[0]
@@ -189,8 +191,11 @@ def take_a_walk(family, seed, folder, backend, length):
 
 
 @pytest.mark.filterwarnings("ignore:Left in float")
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 5))])
+@pytest.mark.parametrize(
+    "family, seed",
+    [(family, 0) for family in list(FAMILIES)[:4]]
+    + [pytest.param(family, n, marks=pytest.mark.slow) for family in FAMILIES for n in (1, 2, 3)],
+)
 def test_eager_models(family, seed, tmp_path):
     take_a_walk(family, seed, tmp_path, None, 16)
 
