@@ -1,6 +1,7 @@
 """Reads tensors from safetensors files, and says what is wrong with them."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -141,7 +142,7 @@ class Shards:
 
 
 def _open(path: Path) -> Any:
-    if not path.is_file():
+    if not os.path.isfile(path):  # which, unlike Path's, takes any name
         raise CheckpointError(f"The checkpoint's shard {path} is missing.")
     try:
         return safe_open(path, "pt", backend="pread")

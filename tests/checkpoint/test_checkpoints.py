@@ -18,10 +18,21 @@ SITE = "model.layers.0.mlp.down_proj"
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_released_format_still_gives_its_logits(version):
-    """Never regenerate these. Another CPU may round a few codes the other way, hence the median."""
+    """Never regenerate these. Another CPU may round a code the other way, which moves the logits
+    from that position on."""
     expected = load_file(RELEASED / f"v{version}-expected.safetensors")
     got = logits(coquant.load(RELEASED / f"v{version}"), expected["input_ids"])
-    assert (got - expected["logits"]).abs().amax(-1).median() < 1e-4
+    errors = (got - expected["logits"]).norm(dim=-1) / expected["logits"].norm(dim=-1)
+    assert errors.max() < 0.2 and errors.min() < 1e-5
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_tensor_keeps_its_bits(version, tmp_path):
+    coquant.load(RELEASED / f"v{version}").save_pretrained(tmp_path)
+    again = load_file(tmp_path / "model.safetensors")
+    for name, tensor in load_file(RELEASED / f"v{version}/model.safetensors").items():
+        if not name.startswith("coquant_manifest"):
+            assert again[name].dtype == tensor.dtype and torch.equal(again[name], tensor), name
 
 
 def test_every_way_of_loading_is_exact(packed_llama, folder):

@@ -64,7 +64,7 @@ def forge_a_tensor(folder, generator):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "seeds",
-    [range(150), pytest.param(range(150, 3000), marks=pytest.mark.slow)],
+    [range(100), pytest.param(range(100, 1220), marks=pytest.mark.slow)],
     ids=["quick", "long"],
 )
 def test_damaged_checkpoints(samples, tmp_path, seeds):

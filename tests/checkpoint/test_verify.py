@@ -40,6 +40,13 @@ def test_a_flipped_bit_in_any_tensor_is_found(packed_llama, tmp_path):
     assert verify(tmp_path).checksums_checked
 
 
+def test_an_index_that_names_an_impossible_file(tmp_path):
+    index = {"metadata": {}, "weight_map": {"a": "9" * 5000}}
+    (tmp_path / "model.safetensors.index.json").write_text(json.dumps(index))
+    with pytest.raises(CheckpointError, match="is missing"):
+        verify(tmp_path)
+
+
 def test_checksums_are_as_documented(folder):
     tensors = load_file(folder / "model.safetensors")
     sums = json.loads(tensors["coquant_manifest"].numpy().tobytes())["checksums"]
