@@ -9,9 +9,9 @@ import coquant.passes as passes
 from coquant.calibration.calibrate import Calibration, calibrate
 from coquant.checkpoint.loading import load
 from coquant.config import coquant_config
-from coquant.deploy.compiling import compile
 from coquant.deploy.exporting import export
 from coquant.models.footprint import footprint
+from coquant.runtime.compiling import compile
 from coquant.tensor import SubspaceQuantizedTensor
 
 __all__ = [

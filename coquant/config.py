@@ -13,7 +13,7 @@ from coquant.calibration.calibrate import Calibration, check_finite_weights
 from coquant.checkpoint.saving import mark_quantized
 from coquant.discovery.probe import check_servable
 from coquant.models.adapters import guard_adapter
-from coquant.models.install import Packed, install_codecs, install_weight, own_config, split_experts
+from coquant.models.install import install_codecs, install_weight, own_config, split_experts
 from coquant.models.offload import execution_device
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.loop import Quantizer
@@ -75,15 +75,13 @@ class CoQuantConfig(AOBaseConfig):
 
     def _solve(self) -> dict[str, SubspaceQuantizedTensor]:
         """Installs what `quantize_` will not visit, and returns the other weights."""
-        model, packed = self.calibration.model, Packed()
+        model = self.calibration.model
         check_servable(model)
         check_finite_weights(model)
         quantizer = Quantizer(self.calibration, self.recipe)
         with tempfile.TemporaryDirectory(prefix="coquant-") as folder:
             check_resources(quantizer, Path(folder), streaming=False)
-            store = HiddenStates(Path(folder))
-            for part in quantizer.solve(quantizer.choose_highs(store), store):
-                packed.update(part)
+            packed = quantizer.solve_all(HiddenStates(Path(folder)))
         gather_codes(packed.weights.values())
         devices = {name: execution_device(module) for name, module in model.named_modules()}
         own_config(model)

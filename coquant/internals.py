@@ -5,11 +5,24 @@ then have to change. Methods that a subclass is meant to override (`_apply`,
 `_load_from_state_dict`, torchao's `_apply_fn_to_data`) stay with their classes.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import FunctionSchema, Tensor, nn
+
+# What a pass needs to trace its additions: the operators of a lowered graph, and the graph's mode.
+from torch._decomp import core_aten_decompositions
+from torch._guards import detect_fake_mode
+
+# The class of `torch.ops.aten.add.Tensor` and its like.
+from torch._ops import OpOverload
+from torch._subclasses.functional_tensor import FunctionalTensorMode, dispatch_functionalize
+from torch.export import ExportedProgram
+from torch.fx import Graph
+from torch.nn.modules import module as _module
 
 # The documented ways to write a tensor subclass and to watch operators, which have no public path.
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
@@ -19,7 +32,10 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_u
 from transformers import PreTrainedConfig
 
 __all__ = [
+    "OpOverload",
     "TorchDispatchMode",
+    "core_aten_decompositions",
+    "detect_fake_mode",
     "return_and_correct_aliasing",
     "tree_flatten",
     "tree_leaves",
@@ -30,11 +46,6 @@ __all__ = [
 # A tensor subclass without storage is made, and calls the plain operator, only through these.
 make_wrapper_subclass = Tensor._make_wrapper_subclass
 DisableTorchFunctionSubclass = torch._C.DisableTorchFunctionSubclass
-
-
-def schema_of(operator: Any) -> torch.FunctionSchema:
-    """Only the schema tells which arguments an operator writes to."""
-    return cast(torch.FunctionSchema, operator._schema)
 
 
 def handles_operator(subclass: Any, operator: object) -> bool:
@@ -53,6 +64,102 @@ def parameters_of(module: nn.Module) -> dict[str, nn.Parameter | None]:
 
 def buffers_of(module: nn.Module) -> dict[str, Tensor | None]:
     return module._buffers
+
+
+def with_children(module: nn.Module, convert: Callable[[nn.Module], nn.Module]) -> nn.Module:
+    """A shallow copy would share its table of children."""
+    twin = copy.copy(module)
+    twin._modules = {
+        name: None if child is None else convert(child) for name, child in module._modules.items()
+    }
+    return twin
+
+
+def hooks_of(module: nn.Module) -> list[Callable[..., object]]:
+    """Hooks can be added and removed, but not listed."""
+    return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+
+
+def forward_tables(module: nn.Module) -> list[object]:
+    """The dictionaries in which a module keeps what its forward pass can depend on."""
+    hooks = module._forward_pre_hooks, module._forward_hooks
+    return [module._modules, module._parameters, module._buffers, *hooks]
+
+
+# An assertion that a tracer learns from, where `if` would make it fix the size.
+check_shape = torch._check
+# What export leaves behind each cast.
+METADATA_CHECK = torch.ops.aten._assert_tensor_metadata.default
+Decompositions = Mapping[OpOverload, Callable[..., object]]
+
+GLOBAL_HOOKS = (_module._global_forward_pre_hooks, _module._global_forward_hooks)
+
+# A number that changes with any entry of a dictionary. Comparing the entries of a model's thousands
+# of dictionaries would take a tenth of a small model's decoding step.
+dict_version: Callable[[Any], int] = torch._C._dynamo.guards.dict_version
+
+
+def schema_of(operator: OpOverload) -> FunctionSchema:
+    """Nothing public names an operator's arguments, or says which it writes."""
+    return operator._schema
+
+
+def is_intercepted() -> bool:
+    """Whether a mode, tracer or transform expects to see each operator of this thread."""
+    modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
+    return bool(modes) or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+
+
+def mark_dynamic(tensor: Tensor, dims: int | list[int]) -> None:
+    """Documented, but only under this name. Importing Dynamo takes a second, so it waits."""
+    from torch._dynamo import maybe_mark_dynamic
+
+    maybe_mark_dynamic(tensor, dims)
+
+
+def dynamic_layer_attributes() -> AbstractContextManager[object]:
+    """Without this, Dynamo ignores `mark_dynamic` on whatever it reaches through an `nn.Linear`."""
+    from torch._dynamo import config
+
+    return config.patch(force_nn_module_property_static_shapes=False)
+
+
+def inductor_decompositions() -> Decompositions:
+    """What a pass adds to Inductor's graph must already be in the operators that it expects."""
+    from torch._inductor.decomposition import select_decomp_table
+
+    return select_decomp_table()
+
+
+def functionalized(function: Callable[..., object]) -> Callable[..., object]:
+    """`torch.func.functionalize` cannot see into a Triton launch, which writes to its arguments."""
+    return dispatch_functionalize(function, FunctionalTensorMode())
+
+
+def compile_ahead_of_time(program: ExportedProgram, path: str) -> None:
+    """AOTInductor is documented under this name."""
+    from torch._inductor import aoti_compile_and_package
+
+    aoti_compile_and_package(program, package_path=path)
+
+
+def inductor_options(
+    mode: object, run: Callable[[Graph], None], sources: list[str], version: str
+) -> dict[str, object]:
+    """Those of `mode`, with `run` as a last pass. Inductor caches a graph only if the pass is of
+    its own class, and says which files it depends on."""
+    from torch._inductor import list_mode_options
+    from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
+
+    class LastPass(CustomGraphPass):
+        def __call__(self, graph: Graph) -> None:
+            run(graph)
+
+        def uuid(self) -> bytes:
+            return get_hash_for_files(tuple(sources), extra=version)
+
+    preset = list_mode_options(str(mode or "default"))
+    return preset | {"post_grad_custom_post_pass": LastPass(), "size_asserts": False}
 
 
 def attention_name(config: PreTrainedConfig) -> str | None:

@@ -4,22 +4,23 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from torch._guards import detect_fake_mode
 from torch.fx import Graph, GraphModule, Node, map_arg
-from torch.utils._pytree import tree_leaves
+from torch.fx.node import Argument
+
+from coquant.internals import detect_fake_mode, schema_of, tree_leaves
 
 
-def calls(module: GraphModule, *targets: Any) -> list[Node]:
+def calls(module: GraphModule, *targets: object) -> list[Node]:
     return [node for node in module.graph.nodes if is_call(node, *targets)]
 
 
-def is_call(node: Any, *targets: Any) -> bool:
+def is_call(node: object, *targets: object) -> bool:
     return isinstance(node, Node) and node.op == "call_function" and node.target in targets
 
 
 def arguments(node: Any) -> dict[str, Any]:
     """An operator's arguments by name, defaults included."""
-    schema = node.target._schema.arguments
+    schema = schema_of(node.target).arguments
     given = dict(zip((argument.name for argument in schema), node.args, strict=False))
     return (
         {argument.name: argument.default_value for argument in schema} | given | dict(node.kwargs)
@@ -40,7 +41,7 @@ def _in_mode(value: Any, mode: Any) -> Any:
     return mode.from_tensor(value, static_shapes=True) if is_real else value
 
 
-def add(graph: Graph, target: Callable[..., Any], *args: Any) -> Node:
+def add(graph: Graph, target: Callable[..., object], *args: Argument) -> Node:
     """A new call at the insertion point, with the shapes that later passes and Inductor read."""
     node = graph.call_function(target, args)
     values, mode = fake_values(args)

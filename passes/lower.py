@@ -5,11 +5,17 @@ from operator import getitem
 from typing import Any
 
 import torch
-from torch._decomp import core_aten_decompositions
-from torch._subclasses.functional_tensor import FunctionalTensorMode, dispatch_functionalize
 from torch.fx import GraphModule, Node, map_arg
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.fx.node import Argument
 
+from coquant.internals import (
+    METADATA_CHECK,
+    Decompositions,
+    core_aten_decompositions,
+    functionalized,
+    inductor_decompositions,
+)
 from coquant.kernels import ops, reference
 from coquant.kernels.operators import triton_kernels
 from coquant.passes.editing import arguments, calls, fake_values, finish, replace
@@ -27,15 +33,13 @@ def lower_to_aten(module: GraphModule) -> int:
     insert_quantizers(module)
     nodes = calls(module, *REFERENCES)
     for node in nodes:
-        _inline(module, node, REFERENCES[node.target], core_aten_decompositions())
+        _inline(module, node, REFERENCES[node.target], core_aten_decompositions().materialize())
     return finish(module, len(nodes))
 
 
 def lower_to_triton(module: GraphModule, device: str = "cuda") -> int:
     """For Inductor: on `device`, our Triton kernels become nodes that it schedules, and the
     operators that have none become elementwise code that it fuses."""
-    from torch._inductor.decomposition import select_decomp_table
-
     nodes = [
         n
         for n in calls(module, *REFERENCES)
@@ -47,24 +51,25 @@ def lower_to_triton(module: GraphModule, device: str = "cuda") -> int:
             module,
             node,
             getattr(triton_kernels(), fallback.__name__, fallback),
-            select_decomp_table(),
+            inductor_decompositions(),
         )
     return finish(module, len(nodes))
 
 
 def _inline(
-    module: GraphModule, node: Node, function: Callable[..., Any], decompositions: Any
+    module: GraphModule,
+    node: Node,
+    function: Callable[..., object],
+    decompositions: Decompositions,
 ) -> None:
     inputs, given = node.all_input_nodes, tuple(arguments(node).values())
 
-    def call(*values: Any) -> Any:
+    def call(*values: Argument) -> object:
         return function(*map_arg(given, dict(zip(inputs, values, strict=True)).__getitem__))
 
     values, mode = fake_values(inputs)
     with mode, torch.no_grad():
-        traced = make_fx(dispatch_functionalize(call, FunctionalTensorMode()), decompositions)(
-            *values
-        )
+        traced = make_fx(functionalized(call), decompositions)(*values)
     traced.graph.eliminate_dead_code()
     placeholders = dict(zip(traced.graph.find_nodes(op="placeholder"), inputs, strict=True))
     with module.graph.inserting_before(node):
@@ -80,7 +85,7 @@ def _inline(
 
 def drop_assertions(module: GraphModule) -> int:
     """Each traced cast leaves a check of its input's type, which no runtime needs."""
-    checks = calls(module, torch.ops.aten._assert_tensor_metadata.default)
+    checks = calls(module, METADATA_CHECK)
     for node in checks:
         module.graph.erase_node(node)
     return finish(module, len(checks))

@@ -1,10 +1,10 @@
 """Makes each linear's rotation and dynamic quantizer visible, then shares them within a site."""
 
 from operator import getitem
-from typing import Any
 
 from torch.fx import GraphModule, Node
 
+from coquant.internals import OpOverload, schema_of
 from coquant.kernels import ops
 from coquant.passes.editing import add, arguments, calls, finish, replace
 
@@ -27,10 +27,10 @@ def insert_quantizers(module: GraphModule) -> int:
 def share_quantizers(module: GraphModule) -> int:
     """Quantizers of one input with one site id give the same codes, so the first serves all.
     The id stands in for the transform's tensors, which tracing gives a node per weight."""
-    firsts: dict[Any, Node] = {}
+    firsts: dict[object, Node] = {}
     shared = 0
     for node in module.graph.nodes:
-        if getattr(getattr(node.target, "_schema", None), "is_mutable", False):
+        if isinstance(node.target, OpOverload) and schema_of(node.target).is_mutable:
             firsts.clear()  # the input may have changed in place
         if "coquant_site" not in node.meta or node.target != ops.project_quantize.default:
             continue

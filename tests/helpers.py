@@ -104,12 +104,6 @@ def distance(got, expected):
     return float((got.double() - expected.double()).norm() / expected.double().norm())
 
 
-def agree(got, expected, mean_error=0.1):
-    """Most tokens to float rounding; a few may have had a code round the other way."""
-    errors = (got - expected).norm(dim=-1) / expected.norm(dim=-1)
-    return errors.flatten().quantile(0.3) < 1e-4 and errors.mean() < mean_error
-
-
 def random_transform(width, high, rank, permutes=True, mixes=True):
     reflector = scales = None
     if rank:

@@ -14,6 +14,7 @@ from coquant.discovery.structure import Batch, Structure
 from coquant.models.adapters import without_wrapper
 from coquant.models.linears import convert_conv1d
 from coquant.models.offload import stored
+from coquant.pipeline.spinning import threads_that_sleep
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +53,7 @@ def calibrate(
     return calibration
 
 
+@threads_that_sleep()
 def prepare(
     model: nn.Module, data: Any, tokenizer: Any, samples: int | None, seq_len: int | None, seed: int
 ) -> Calibration:

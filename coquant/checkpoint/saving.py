@@ -24,15 +24,17 @@ from coquant.checkpoint.shards import INDEX
 from coquant.checkpoint.verifying import check_opens
 from coquant.models.install import Packed
 from coquant.models.methods import guard_methods
+from coquant.runtime.forward import install_fast_path
 
 
 def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
-    """Let a model remember how it was made, and save itself in our format."""
+    """Let a model remember how it was made, save itself in our format, and decode fast."""
     vars(model)["coquant_record"] = record
     guard_methods(model)
     if isinstance(model, PreTrainedModel):
         mark_config(model.config, record["recipe"])
         vars(model)["save_pretrained"] = partial(save_pretrained, model)
+    install_fast_path(model)
 
 
 def save_pretrained(

@@ -9,13 +9,13 @@ from transformers import PreTrainedModel
 from transformers.cache_utils import Cache, StaticLayer
 
 import coquant.passes as passes
-from coquant.deploy.plain import plain_copy
 from coquant.discovery.structure import Batch, positions
 from coquant.discovery.watching import run
 from coquant.formats.tables import shared_tables
 from coquant.models.offload import execution_device
-from coquant.passes.export_first import export_again
 from coquant.passes.lower import REFERENCES, drop_assertions
+from coquant.passes.programs import export_again
+from coquant.runtime.plain import plain_copy
 
 CACHE_LENGTH = 2048  # unless the caller chooses
 

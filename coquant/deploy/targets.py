@@ -4,7 +4,6 @@ import tempfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import nn
@@ -13,6 +12,7 @@ from torch.export import ExportedProgram
 from coquant.checkpoint.publishing import commit
 from coquant.deploy.exporting import export
 from coquant.extras import require
+from coquant.internals import compile_ahead_of_time
 
 EXECUTORCH_LENGTH = 1024  # it plans its memory ahead, for the longest input
 
@@ -31,17 +31,17 @@ def _pt2(program: ExportedProgram, path: Path) -> None:
 
 
 def _aoti(program: ExportedProgram, path: Path) -> None:
-    from torch._inductor import aoti_compile_and_package
-
-    aoti_compile_and_package(program, package_path=str(path))
+    compile_ahead_of_time(program, str(path))
 
 
 def _onnx(program: ExportedProgram, path: Path) -> None:
     # The optimizer would fold the unpacking, and so store float weights.
-    model: Any = torch.onnx.export(program, optimize=False, verbose=False)
+    model = torch.onnx.export(program, optimize=False, verbose=False)
+    assert model is not None
     for node in model.model.graph:
-        for annotated in (node, *node.outputs):  # stack traces, which outweigh a small model
-            annotated.metadata_props.clear()
+        node.metadata_props.clear()  # stack traces, which outweigh a small model
+        for output in node.outputs:
+            output.metadata_props.clear()
     model.save(path)
 
 

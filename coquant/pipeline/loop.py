@@ -25,6 +25,7 @@ from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.observer import Observer, SiteStatistics, check_finite
 from coquant.pipeline.replay import plan_replay
 from coquant.pipeline.sites import SiteProblem, SiteSolver
+from coquant.pipeline.spinning import threads_that_sleep
 from coquant.pipeline.survey import choose_highs
 from coquant.pipeline.team import ALONE, Team
 from coquant.recipes import Recipe
@@ -81,6 +82,12 @@ class Quantizer:
                 store.drop(stage)
         self._warn()
 
+    def solve_all(self, store: HiddenStates) -> Packed:
+        packed = Packed()
+        for part in self.solve(self.choose_highs(store), store):
+            packed.update(part)
+        return packed
+
     def record(self) -> dict[str, Any]:
         """What a quantized model remembers about how it was made."""
         floats = dict(self.structure.floats)
@@ -92,7 +99,13 @@ class Quantizer:
     @contextmanager
     def _calibrating(self) -> Iterator[None]:
         no_autocast = torch.autocast(self.device.type, enabled=False)
-        with torch.inference_mode(False), torch.no_grad(), no_autocast, evaluating(self.model):
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            no_autocast,
+            evaluating(self.model),
+            threads_that_sleep(),
+        ):
             yield
 
     def _observe(self, depth: int, copy: nn.Module, store: HiddenStates) -> Observer:

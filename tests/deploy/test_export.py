@@ -1,11 +1,13 @@
 import zipfile
 
+import peft
 import pytest
 import torch
 
 import coquant
 from coquant.deploy.targets import write_program
-from helpers import EIGHT_BITS, ROOT, distance, logits, python, quantized, tiny, tokens
+from helpers import ROOT, logits, python, quantized, tiny, tokens
+from steady import assert_same_everywhere, steady_tokens
 
 
 def run_elsewhere(target, path, parts, past):
@@ -34,29 +36,36 @@ def test_torch_export_with_a_dynamic_length(packed_llama, strict):
 
 @pytest.mark.parametrize("family", ["Llama 3", "Gemma 2", "GPT-2"])
 def test_the_full_pass_and_the_step_at_any_size(family):
-    model = quantized(tiny(family), **EIGHT_BITS)
+    model = quantized(tiny(family))
     full, step = (
         coquant.export(model).module(),
         coquant.export(model, cache=True, max_length=64).module(),
     )
-    for batch, length in ((1, 1), (3, 30)):
-        assert distance(full(tokens(batch, length)), logits(model, tokens(batch, length))) < 0.02
-    ids, past, outputs = tokens(1, 14), empty_past(model), []
+    ids = steady_tokens(model, 3, 14)
+    for part in ids[:1, :1], ids:
+        assert_same_everywhere(full(part), logits(model, part))
+    past, outputs = empty_past(model, 3), []
     for part in ids.split([1, 1, 10, 1, 1], 1):
         output, *past = step(part, torch.tensor([sum(o.shape[1] for o in outputs)]), *past)
         outputs.append(output)
-    assert distance(torch.cat(outputs, 1), logits(model, ids)) < 0.02
+    assert_same_everywhere(torch.cat(outputs, 1), logits(model, ids))
 
 
-def test_an_embedding_with_code_of_its_own_is_not_dropped():
+def test_hooks_adapters_and_a_layers_own_code_are_exported():
     class Shifted(torch.nn.Embedding):
         def forward(self, ids):
             return super().forward(ids) + 1
 
     model = quantized(tiny(num_hidden_layers=1))
     model.get_input_embeddings().__class__ = Shifted
-    with pytest.raises(ValueError, match="head_bits=None"):
-        coquant.export(model)
+    model.add_adapter(peft.LoraConfig(target_modules=["q_proj"], init_lora_weights=False))
+    model.model.layers[0].mlp.down_proj.register_forward_hook(lambda _, __, output: -output)
+    model.model.layers[0].mlp.up_proj.register_forward_pre_hook(lambda _, inputs: 2 * inputs[0])
+    model.register_forward_hook(
+        lambda _, __, output: type(output)(logits=output.logits + 1, cache=output.cache)
+    )
+    ids = steady_tokens(model, 2, 8)
+    assert_same_everywhere(coquant.export(model).module()(ids), logits(model, ids))
 
 
 def slow(*values):
@@ -69,11 +78,11 @@ def slow(*values):
     + [slow(target, True) for target in ("aoti", "executorch")],
 )
 def test_a_runtime_in_a_new_process(target, cache, tmp_path):
-    model, ids = quantized(tiny(num_hidden_layers=1)), tokens(1, 12)
+    model = quantized(tiny(num_hidden_layers=1))
+    ids = steady_tokens(model, 1, 12)
     write_program(model, path := tmp_path / "model.pt2", target, cache=cache, max_length=64)
     parts, past = (ids.split([9, 1, 1, 1], 1), empty_past(model)) if cache else ([ids], [])
-    errors = (run_elsewhere(target, path, parts, past) - logits(model, ids)).abs().amax(-1)
-    assert errors.median() < 1e-3  # a rare code may round the other way
+    assert_same_everywhere(run_elsewhere(target, path, parts, past), logits(model, ids))
     if target == "pt2":
         with zipfile.ZipFile(path) as archive:
             assert not any(

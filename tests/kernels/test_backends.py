@@ -32,6 +32,24 @@ print(coquant.kernels.backend())
 """
 ARM_COMPILER = "aarch64-linux-gnu-g++"
 x86 = pytest.mark.skipif("avx2" not in build.native_targets(), reason="needs x86-64 with AVX2")
+STANDALONE = Path(__file__).with_name("standalone")
+STANDALONE_PROGRAM = "-pthread", "-I", STANDALONE, "-I", build.SOURCES, STANDALONE / "kernels.cpp"
+
+
+def compile(compiler, target, *arguments):
+    headers = Path(torch.__file__).with_name("include")
+    flags = ["-std=c++20", *build.TARGETS[target].split(), "-isystem", headers]
+    subprocess.run([compiler, *flags, *arguments], check=True)
+
+
+@pytest.mark.parametrize("sanitizers", ["address,undefined", "thread"])
+def test_the_kernels_alone_under_the_sanitizers(sanitizers, tmp_path):
+    flags = "-O1", f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all"
+    compile("g++", build.native_targets()[-1], *flags, *STANDALONE_PROGRAM, "-o", tmp_path / "run")
+    # The sanitizers of g++ 12 cannot place their memory where addresses are widely randomized.
+    command = ["setarch", "--addr-no-randomize", tmp_path / "run"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0 and not result.stderr, result.stderr[:4000]
 
 
 @x86
@@ -52,15 +70,9 @@ def test_vnni_through_portable_intrinsics(target):
 @pytest.mark.slow
 def test_arm_in_an_emulator_agrees_with_this_cpu(tmp_path):
     """Needs apt install qemu-user g++-aarch64-linux-gnu."""
-    standalone, headers = Path(__file__).with_name("standalone"), Path(torch.__file__).parent
-
-    def compile(compiler, target, *arguments):
-        flags = ["-std=c++20", *build.TARGETS[target].split(), "-isystem", headers / "include"]
-        subprocess.run([compiler, *flags, *arguments], check=True)
 
     def results(compiler, target, *emulator):
-        paths = "-I", standalone, "-I", build.SOURCES, standalone / "kernels.cpp"
-        compile(compiler, target, "-O3", "-static", *paths, "-o", tmp_path / target)
+        compile(compiler, target, "-O3", "-static", *STANDALONE_PROGRAM, "-o", tmp_path / target)
         lines = subprocess.check_output([*emulator, tmp_path / target], text=True).splitlines()
         return [(line.split()[0], torch.tensor([*map(float, line.split()[1:])])) for line in lines]
 
@@ -89,7 +101,7 @@ def test_clean_under_the_sanitizers(target, monkeypatch):
     python(
         *OPERATOR_TESTS,
         f"{ROOT}/tests/checkpoint/{mutations}",
-        f"{ROOT}/tests/deploy/test_steps.py::test_modes_copies_and_threads_change_nothing",
+        f"{ROOT}/tests/runtime/test_tape.py::test_modes_copies_and_threads_change_nothing",
         "-s",
         COQUANT_KERNELS=target,
         LD_PRELOAD=" ".join(runtimes),

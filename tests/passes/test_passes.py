@@ -8,7 +8,7 @@ from torch import nn
 
 import coquant
 from coquant import passes
-from coquant.deploy.plain import plain_copy
+from coquant.runtime.plain import plain_copy
 from helpers import distance, logits, quantized, tiny, tokens
 
 

@@ -3,12 +3,11 @@
 
 #include <ATen/TensorUtils.h>
 #include <ATen/core/Tensor.h>
-#include <ATen/ops/empty.h>
 #include <c10/util/SmallVector.h>
 
 #include "dense.h"
 #include "reals.h"
-#include "tape.h"
+#include "tape/elementwise.h"
 
 namespace coquant {
 
@@ -20,8 +19,8 @@ inline bool present(const MaybeTensor& tensor) { return tensor && tensor->define
 // `tensor` itself if it can be, or else a contiguous copy.
 inline Tensor converted(const Tensor& tensor, at::ScalarType dtype, bool contiguous = false) {
   if (tensor.scalar_type() == dtype && (!contiguous || tensor.is_contiguous())) return tensor;
-  const Tensor copy = at::empty(tensor.sizes(), tensor.options().dtype(dtype));
-  launch("coquant::copy", [copy, source = tensor.detach()](Inputs) { copy.copy_(source); });
+  const Tensor copy = new_result(tensor.sizes(), dtype);
+  copy_into(copy, tensor);
   return copy;
 }
 
@@ -37,7 +36,7 @@ inline Tensor as_float(const Tensor& tensor, const char* name) {
 inline Tensor empty_rows(const Tensor& like, int64_t width, at::ScalarType dtype) {
   at::DimVector sizes(like.sizes());
   sizes.back() = width;
-  return at::empty(sizes, like.options().dtype(dtype));
+  return new_result(sizes, dtype);
 }
 
 inline void check_bits(int64_t low_bits, int64_t high_bits) {

@@ -86,7 +86,7 @@ def build(target: str, afresh: bool = False) -> Path:
     flags = _flags(target)
     # Machines that share a home folder may differ in their C library.
     digest = hashlib.sha256(f"{torch.__version__} {platform.libc_ver()} {flags}".encode())
-    for source in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cpp")]):
+    for source in sorted([*SOURCES.rglob("*.h"), *SOURCES.rglob("*.cpp")]):
         digest.update(source.read_bytes())
     digest.update((SOURCES.parent / "schemas.def").read_bytes())
     name = f"{target}-{digest.hexdigest()[:16]}.so"

@@ -88,7 +88,7 @@ Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& value
   a.value = head_transforms(in, value_mean, value_basis, heads, value_high, low_bits);
   a.query = heads_of<float>(in, as_float(query, "query"), "query", at::kFloat,
                             {batch, query_heads, queries, a.key.layout.width});
-  Tensor out = at::empty({batch, queries, query_heads, a.value.layout.width}, query.options().dtype(at::kFloat));
+  Tensor out = new_result({batch, queries, query_heads, a.value.layout.width}, at::kFloat);
   a.out = in.result<float>(out);
   a.sinks = in.floats(sinks, "sinks", {query_heads});
   launch("coquant::attention",

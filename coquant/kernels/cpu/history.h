@@ -3,11 +3,12 @@
 // only a history that ends there may take more. A fork or a cropped history moves instead.
 #pragma once
 
-#include <ATen/core/Tensor.h>
 #include <sys/mman.h>
 
 #include <atomic>
 #include <cstring>
+
+#include "tape/pool.h"
 
 namespace coquant {
 
@@ -56,10 +57,7 @@ class Room {
   }
 
   at::Tensor view(c10::Storage storage, int64_t length) const {
-    at::Tensor rows = at::detail::make_tensor<c10::TensorImpl>(
-        std::move(storage), c10::DispatchKeySet(c10::DispatchKey::CPU), caffe2::TypeMeta::Make<uint8_t>());
-    rows.unsafeGetTensorImpl()->set_sizes_and_strides(at::IntArrayRef(sizes(length)), at::IntArrayRef(strides()));
-    return rows;
+    return tensor_on(std::move(storage), at::kByte, sizes(length), strides());
   }
 
   int64_t batch_, heads_, bytes_, capacity_;

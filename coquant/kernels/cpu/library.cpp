@@ -3,7 +3,7 @@
 
 #include "cache_operators.cpp"
 #include "linear_operators.cpp"
-#include "tape_operators.cpp"
+#include "tape/binding.cpp"
 
 // Python has already declared the operators; a C++ program that loads this library has not.
 TORCH_LIBRARY_FRAGMENT(coquant, library) {

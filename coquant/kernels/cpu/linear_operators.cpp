@@ -3,6 +3,7 @@
 
 #include "arguments.h"
 #include "embedding.h"
+#include "last_quantized.h"
 
 namespace coquant {
 namespace {
@@ -93,6 +94,10 @@ Tensor multiply(const Tensor& codes, const Tensor& token_scales, at::TensorList 
   const auto* x_scales = in.exact<float>(token_scales, "token_scales", at::kFloat, scale_shape);
   const bool bfloat16 = dtype == at::kBFloat16;
   Tensor out = empty_rows(codes, total, bfloat16 ? dtype : at::kFloat);
+  if (Tape::recording)
+    for (const Weight& w : weights)
+      for (const Codes& part : w.parts)
+        if (part.data) Tape::recording->lookahead.add(part.data, ceil_div(w.outputs, kTile) * part.rows * kRowBytes);
   if (const int64_t tokens = codes.numel() / width)
     launch("coquant::product", [=, weights = std::move(weights), y = in.result<void>(out)](Inputs) {
       Product(x, x_scales, tokens, width - high, high).run(weights, {y, total, bfloat16});
@@ -111,9 +116,15 @@ Tensor linear_op(const Tensor& x, const MaybeTensor& bias, const Tensor& channel
                  const MaybeTensor& order, const MaybeTensor& reflector,
                  const MaybeTensor& reflector_scales, const MaybeTensor& signs, int64_t high,
                  int64_t low_bits, int64_t high_bits, double clip, const Tensor& low_codes,
-                 const MaybeTensor& high_codes, const Tensor& scales, int64_t bits, c10::string_view) {
-  const auto [codes, token_scales] = project_quantize_op(
-      x, channels, order, reflector, reflector_scales, signs, high, low_bits, high_bits, clip, {}, {}, 0);
+                 const MaybeTensor& high_codes, const Tensor& scales, int64_t bits, c10::string_view site) {
+  static thread_local LastQuantized last;
+  LastQuantized::Key key{{}, std::string(site), high, low_bits, high_bits, clip};
+  for (const MaybeTensor& tensor : {MaybeTensor(x), MaybeTensor(channels), order, reflector_scales, signs})
+    if (present(tensor) && tensor->is_cpu()) key.values.add(*tensor);
+  const auto [codes, token_scales] = last.get(x, std::move(key), low_codes.unsafeGetTensorImpl(), [&] {
+    return project_quantize_op(x, channels, order, reflector, reflector_scales, signs, high, low_bits,
+                               high_bits, clip, {}, {}, 0);
+  });
   return multiply(codes, token_scales, low_codes, high_codes, scales, bias, high, bits, x.scalar_type());
 }
 
@@ -125,13 +136,15 @@ Tensor embedding_op(const Tensor& indices, const Tensor& channels, const MaybeTe
   Arguments in;
   const Site site = site_of(in, channels, order, reflector, reflector_scales, signs, high);
   const Weight weight = weight_of(in, low_codes, high_codes, scales, {}, site.width, high, bits);
-  const Tensor longs = indices.scalar_type() == at::kInt ? indices.to(at::kLong) : indices;
+  const Tensor longs = indices.scalar_type() == at::kInt ? converted(indices, at::kLong) : indices;
   const int64_t* rows = in.exact<int64_t>(longs, "indices", at::kLong, indices.sizes());
-  for (int64_t i = 0; i < indices.numel(); ++i)
-    TORCH_CHECK_INDEX(0 <= rows[i] && rows[i] < weight.outputs, "coquant: token id ", rows[i],
-                      " is outside the vocabulary of ", weight.outputs);
   Tensor out = empty_rows(indices.unsqueeze(-1), site.width, at::kFloat);
-  embed(site, weight, rows, indices.numel(), out.mutable_data_ptr<float>());
+  launch("coquant::embedding", [=, count = indices.numel(), out = in.result<float>(out)](Inputs) {
+    for (int64_t i = 0; i < count; ++i)
+      TORCH_CHECK_INDEX(0 <= rows[i] && rows[i] < weight.outputs, "coquant: token id ", rows[i],
+                        " is outside the vocabulary of ", weight.outputs);
+    embed(site, weight, rows, count, out);
+  });
   return converted(out, dtype);
 }
 

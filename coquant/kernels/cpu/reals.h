@@ -2,6 +2,8 @@
 // model's widest activations would be most of a prefill's memory.
 #pragma once
 
+#include <bit>
+
 #include "simd.h"
 
 namespace coquant {
@@ -12,6 +14,8 @@ struct Reals {
   bool bfloat16;  // or else float32
 
   Reals from(int64_t column) const { return {(char*)data + column * (bfloat16 ? 2 : 4), stride, bfloat16}; }
+
+  float first() const { return bfloat16 ? std::bit_cast<float>(uint32_t{read<uint16_t>(data)} << 16) : read<float>(data); }
 
   COQUANT_INLINE Floats get(int64_t row, int64_t column, int64_t count) const {
     const int64_t at = row * stride + column;

@@ -10,15 +10,16 @@ from torch.library import triton_op, wrap_triton
 
 from coquant.formats.cache_layout import row_bytes
 from coquant.formats.packing import packed_shape
+from coquant.internals import check_shape
 from coquant.kernels.triton.attention import attention_kernel
 from coquant.kernels.triton.product import product_kernel
 from coquant.kernels.triton.projection import project_quantize_kernel
 
 
 def _checked(tensor: Tensor, name: str, *shape: int) -> Tensor:
-    torch._check(tensor.dim() == len(shape), lambda: f"coquant: {name} must have shape {shape}")
+    check_shape(tensor.dim() == len(shape), lambda: f"coquant: {name} must have shape {shape}")
     for found, wanted in zip(tensor.shape, shape, strict=True):
-        torch._check(found == wanted, lambda: f"coquant: {name} must have shape {shape}")
+        check_shape(found == wanted, lambda: f"coquant: {name} must have shape {shape}")
     return tensor
 
 
@@ -44,8 +45,8 @@ def project_quantize(
     epsilon: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     width, rank = x.shape[-1], 0 if reflector is None else reflector.shape[0]
-    torch._check(rank <= high, lambda: "coquant: a reflector has at most `high` rows")
-    torch._check(high < width, lambda: "coquant: high must be below the width")
+    check_shape(rank <= high, lambda: "coquant: a reflector has at most `high` rows")
+    check_shape(high < width, lambda: "coquant: high must be below the width")
     x, tokens = x.contiguous(), x.numel() // width
     codes = x.new_empty(x.shape, dtype=torch.int8)
     steps = x.new_empty((*x.shape[:-1], 2), dtype=torch.float32)
@@ -142,7 +143,7 @@ def attention(
 ) -> Tensor:
     batch, query_heads, queries, key_width = query.shape
     (heads, length), value_width = keys.shape[1:3], value_mean.shape[1]
-    torch._check(query_heads % heads == 0, lambda: "coquant: query heads must share heads evenly")
+    check_shape(query_heads % heads == 0, lambda: "coquant: query heads must share heads evenly")
     keys, values = (
         _checked(
             rows if rows.stride(3) == 1 else rows.contiguous(), name, batch, heads, length, size

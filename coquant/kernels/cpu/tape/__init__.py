@@ -1,0 +1,1 @@
+"""The native half of a tape. `coquant.runtime.tape` is the other."""

@@ -1,0 +1,74 @@
+// The small steps between a block's kernels. They give ATen's bits without its set-up, which for
+// one token costs more than the arithmetic.
+#pragma once
+
+#include <ATen/ExpandUtils.h>
+
+#include "../reals.h"
+#include "tape.h"
+
+namespace coquant {
+
+// A float32 or bfloat16 tensor, broadcast to four dimensions.
+class Operand {
+ public:
+  static bool fits(const at::Tensor& tensor) {
+    const bool real = tensor.scalar_type() == at::kFloat || tensor.scalar_type() == at::kBFloat16;
+    return tensor.is_cpu() && real && tensor.dim() <= 4 &&
+           (tensor.dim() == 0 || tensor.size(-1) == 1 || tensor.stride(-1) == 1);
+  }
+
+  explicit Operand(const at::Tensor& tensor)
+      : values_{const_cast<void*>(tensor.const_data_ptr()), 1, tensor.scalar_type() == at::kBFloat16} {
+    if (Tape::recording) Tape::recording->keep(tensor);
+    for (int64_t back = 1; back <= tensor.dim(); ++back)
+      strides_[4 - back] = tensor.size(-back) == 1 ? 0 : tensor.stride(-back);
+  }
+
+  Reals row(int64_t i, int64_t j, int64_t k) const {
+    return values_.from(i * strides_[0] + j * strides_[1] + k * strides_[2]);
+  }
+  bool repeats() const { return strides_[3] == 0; }
+
+ private:
+  Reals values_;
+  int64_t strides_[4] = {};
+};
+
+// Launches out = join(a, b), or returns false for tensors that it does not serve.
+template <class Join>
+bool elementwise(const at::Tensor& out, const at::Tensor& a, const at::Tensor& b, Join join) {
+  constexpr int64_t kLargest = 1 << 17;  // beyond it, ATen's threads pay
+  for (const at::Tensor* tensor : {&out, &a, &b})
+    if (!Operand::fits(*tensor) || !at::is_expandable_to(tensor->sizes(), out.sizes())) return false;
+  if (out.numel() > kLargest) return false;
+  std::array<int64_t, 4> shape{1, 1, 1, 1};
+  std::copy_backward(out.sizes().begin(), out.sizes().end(), shape.end());
+  launch("coquant::elementwise", [shape, join, z = Operand(out), x = Operand(a), y = Operand(b)](Inputs) {
+    const int64_t width = shape[3];
+    const bool same_left = x.repeats(), same_right = y.repeats();
+    for (int64_t i = 0; i < shape[0]; ++i)
+      for (int64_t j = 0; j < shape[1]; ++j)
+        for (int64_t k = 0; k < shape[2] && width; ++k) {
+          const Reals to = z.row(i, j, k), left = x.row(i, j, k), right = y.row(i, j, k);
+          const Floats first_left = splat(left.first()), first_right = splat(right.first());
+          const auto step = [&](int64_t n, int64_t count) __attribute__((always_inline)) {
+            to.put(0, n, join(same_left ? first_left : left.get(0, n, count),
+                              same_right ? first_right : right.get(0, n, count)), count);
+          };
+          int64_t n = 0;
+          for (; n + kLanes <= width; n += kLanes) step(n, kLanes);
+          if (n < width) step(n, width - n);
+        }
+  });
+  return true;
+}
+
+inline void copy_into(const at::Tensor& out, const at::Tensor& source) {
+  if (elementwise(out, source, source, [](Floats a, Floats) { return a; })) return;
+  launch("coquant::copy", [out = Late(out), source = Late(source.detach())](Inputs inputs) {
+    out(inputs).copy_(source(inputs));
+  });
+}
+
+}  // namespace coquant

@@ -1,0 +1,59 @@
+// Decoding waits for memory, except in the small steps between products, which one thread runs.
+// Meanwhile the other threads fetch their share of the weights that come next.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cstdint>
+#include <vector>
+
+namespace coquant {
+
+class Lookahead {
+ public:
+  // The step about to be recorded reads these bytes, each thread an equal stretch.
+  void add(const void* data, int64_t bytes) { streams_.push_back({static_cast<const char*>(data), bytes}); }
+  int64_t size() const { return streams_.size(); }
+
+  // The streams before `index` are being read, or have been.
+  void reach(int64_t index) {
+    if (reached_.load(std::memory_order_relaxed) != index) reached_.store(index, std::memory_order_relaxed);
+  }
+
+  // One thread's progress.
+  class Reader {
+   public:
+    explicit Reader(const Lookahead& plan) : plan_(plan) {}
+
+    // Fetches a few lines; false if it is as far ahead as its cache allows.
+    bool operator()(int64_t member, int64_t members) {
+      const int64_t reached = plan_.reached_.load(std::memory_order_relaxed);
+      if (stream_ < reached) stream_ = reached, offset_ = 0;
+      if (stream_ >= plan_.size()) return false;
+      int64_t ahead = offset_;
+      for (int64_t i = reached; i < stream_; ++i) ahead += plan_.streams_[i].bytes / members;
+      if (ahead >= kMostAhead) return false;
+      const auto [data, bytes] = plan_.streams_[stream_];
+      const int64_t share = bytes / members;
+      for (const int64_t stop = std::min(offset_ + kAtOnce, share); offset_ < stop; offset_ += 64)
+        (void)*static_cast<const volatile char*>(data + member * share + offset_);
+      if (offset_ >= share) ++stream_, offset_ = 0;
+      return true;
+    }
+
+   private:
+    static constexpr int64_t kMostAhead = 1 << 20, kAtOnce = 1 << 11;
+    const Lookahead& plan_;
+    int64_t stream_ = 0, offset_ = 0;
+  };
+
+ private:
+  struct Stream {
+    const char* data;
+    int64_t bytes;
+  };
+  std::vector<Stream> streams_;
+  alignas(128) std::atomic<int64_t> reached_ = 0;
+};
+
+}  // namespace coquant

@@ -1,0 +1,1 @@
+"""Runs a quantized model fast: by itself, from a tape, or through `torch.compile`."""

@@ -1,0 +1,137 @@
+"""`coquant.compile`: the same model, whose blocks run through `torch.compile`."""
+
+import copy
+import functools
+import threading
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.fx import Graph
+from transformers import PreTrainedModel
+
+import coquant.passes as passes
+from coquant.checkpoint.saving import mark_quantized
+from coquant.internals import (
+    dynamic_layer_attributes,
+    inductor_options,
+    is_intercepted,
+    tree_leaves,
+    with_children,
+)
+from coquant.kernels import backend
+from coquant.models.install import Packed
+from coquant.runtime.blocks import Args, CompiledBlock, Kwargs, Runner, run_block
+from coquant.runtime.foreign import foreign_hook
+from coquant.runtime.forward import replace_forward, taped_step
+from coquant.runtime.snapshot import Snapshot
+from coquant.runtime.tapes import Tapes
+from coquant.tensor.subspace_tensor import code_version
+
+
+def compile(model: nn.Module, **options: object) -> nn.Module:
+    """A twin that shares the model's layers, so that a change to either holds for both. `generate`
+    on it runs the compiled graphs. `options` go to `torch.compile`."""
+    packed = Packed.of(model)
+    if not packed.weights:
+        raise ValueError("coquant.compile takes a quantized model; use torch.compile for others.")
+    if next(iter(packed.weights.values())).is_cpu:
+        backend()  # loads the C++ kernels, so that the graphs call them directly
+    twin = copy.copy(model)
+    if (record := vars(model).get("coquant_record")) is not None:
+        mark_quantized(twin, record)
+    replace_forward(twin, _forward, _Graphs(options))
+    return twin
+
+
+class _Graphs:
+    """A mirror of the twin, with compiled blocks. It is made again when the twin has changed."""
+
+    def __init__(self, options: Kwargs) -> None:
+        self.options = options
+        self.run: Runner = torch.compile(run_block, **_with_our_passes(options))  # type: ignore[call-overload]
+        is_inductor = options.get("backend", "inductor") == "inductor"
+        self.tapes = Tapes() if is_inductor and not options.get("disable") else None
+        self.lock = threading.RLock()  # Dynamo cannot run a graph while it traces it
+        self.snapshot: Snapshot | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Kwargs]]:
+        return _Graphs, (self.options,)
+
+    def call(self, twin: nn.Module, args: Args, kwargs: Kwargs) -> object:
+        with self.lock, torch.no_grad(), dynamic_layer_attributes():
+            if self.snapshot is None or not self.snapshot.holds(twin):
+                self.forward = self._mirror_forward(twin)
+                self.snapshot = Snapshot(twin)
+            return self.forward(*args, **kwargs)
+
+    def _mirror_forward(self, twin: nn.Module) -> Callable[..., object]:
+        if hook := foreign_hook(twin):
+            warnings.warn(f"This model runs uncompiled, because {hook}.", stacklevel=2)
+            return functools.partial(type(twin).forward, twin)
+        blocks = {id(block) for stack in _stacks(twin) for block in stack}
+        if not blocks:
+            whole = copy.copy(twin)
+            del vars(whole)["forward"]
+            return CompiledBlock(whole, self.run)
+        return functools.partial(type(twin).forward, self._mirror(twin, blocks))
+
+    def _mirror(self, module: nn.Module, blocks: set[int]) -> nn.Module:
+        """Only the way down to the blocks is copied; every other module is the model's own."""
+        if id(module) in blocks:
+            block = copy.copy(module)
+            vars(block)["forward"] = CompiledBlock(module, self.run)
+            return block
+        if blocks.isdisjoint(map(id, module.modules())):
+            return module
+        return with_children(module, lambda child: self._mirror(child, blocks))
+
+
+def _forward(twin: nn.Module, graphs: _Graphs, /, *args: object, **kwargs: object) -> object:
+    if torch.compiler.is_dynamo_compiling() or _needs_eager(twin, args, kwargs):
+        return type(twin).forward(twin, *args, **kwargs)
+    output = graphs.tapes and taped_step(twin, graphs.tapes, args, kwargs)
+    return graphs.call(twin, args, kwargs) if output is None else output
+
+
+def _needs_eager(twin: nn.Module, args: Args, kwargs: Kwargs) -> bool:
+    """The graphs have no backward pass, and no hooks through which to collect inner outputs."""
+    inputs = (leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor))
+    trains = twin.training and isinstance(twin, PreTrainedModel)
+    if torch.is_grad_enabled() and (trains or any(x.requires_grad for x in inputs)):
+        return True
+    config = getattr(twin, "config", None)
+    inner = ("output_attentions", "output_hidden_states", "output_router_logits")
+    return is_intercepted() or any(
+        kwargs.get(name) or getattr(config, name, None) for name in inner
+    )
+
+
+def _stacks(model: nn.Module) -> list[nn.ModuleList]:
+    """The outermost quantized stacks of a transformers model."""
+    stacks = {
+        name: stack
+        for name, stack in model.named_modules()
+        if isinstance(stack, nn.ModuleList) and Packed.of(stack).weights
+    }
+    outermost = [
+        s for name, s in stacks.items() if not any(name.startswith(f"{n}.") for n in stacks)
+    ]
+    return outermost if isinstance(model, PreTrainedModel) else []
+
+
+def _with_our_passes(options: Kwargs) -> Kwargs:
+    options = {"recompile_limit": 64, "isolate_recompiles": True, **options}
+    if options.get("backend", "inductor") == "inductor":
+        sources = sorted(map(str, Path(passes.__file__).parent.glob("*.py")))
+        ours = inductor_options(options.pop("mode", None), _run_passes, sources, code_version())
+        options["options"] = ours | (options.get("options") or {})  # type: ignore[operator]
+    return options
+
+
+def _run_passes(graph: Graph) -> None:
+    assert graph.owning_module is not None
+    passes.optimize(graph.owning_module)
+    passes.lower_to_triton(graph.owning_module)

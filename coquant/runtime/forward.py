@@ -1,0 +1,73 @@
+"""The forward pass that every quantized model gets: decoding steps on the CPU come from a tape, and
+every other call goes to the class's own."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from types import MethodType
+
+import torch
+from torch import nn
+from transformers import PreTrainedModel
+
+from coquant.internals import is_intercepted
+from coquant.kernels import backend
+from coquant.runtime.tape.step import Call
+from coquant.runtime.tapes import SWITCH, Tapes
+
+
+def install_fast_path(model: nn.Module) -> None:
+    """Unless the model cannot decode, or its forward pass has been replaced already."""
+    if isinstance(model, PreTrainedModel) and model.can_generate() and "forward" not in vars(model):
+        replace_forward(model, _forward, Tapes())
+
+
+def replace_forward(module: nn.Module, function: Callable[..., object], state: object) -> None:
+    """`function(module, state, ...)`, with the signature of the class's, which `generate` reads.
+    Unlike a method or a closure, this survives copying and pickling."""
+    own = MethodType(type(module).forward, module)
+    forward = functools.partial(function, module, state)
+    vars(module)["forward"] = functools.update_wrapper(forward, own, ("__name__", "__doc__"), ())
+
+
+def _forward(model: nn.Module, tapes: Tapes, /, *args: object, **kwargs: object) -> object:
+    if torch.compiler.is_dynamo_compiling():
+        return type(model).forward(model, *args, **kwargs)
+    output = taped_step(model, tapes, args, kwargs)
+    return type(model).forward(model, *args, **kwargs) if output is None else output
+
+
+def taped_step(
+    model: nn.Module, tapes: Tapes, args: tuple[object, ...], kwargs: dict[str, object]
+) -> object | None:
+    """The call's output, if a tape can give it."""
+    call = _decoding_call(model, args, kwargs) if _may_replay() else None
+    if call is None or backend() == "reference":
+        tapes.forget_if_changed(model)  # or they would keep the old tensors alive
+        return None
+    return tapes.run(model, call)
+
+
+def _may_replay() -> bool:
+    switch = os.environ.get(SWITCH) or "1"
+    if switch not in ("0", "1"):
+        raise ValueError(f"{SWITCH} must be 0 or 1, not {switch!r}.")
+    return switch == "1" and not (
+        torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or is_intercepted()
+    )
+
+
+def _decoding_call(
+    model: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
+) -> Call | None:
+    names = _positional_names(type(model).forward)[: len(args)]
+    if len(names) < len(args) or not kwargs.keys().isdisjoint(names):
+        return None
+    return Call.of(dict(zip(names, args, strict=True), **kwargs))
+
+
+@functools.cache
+def _positional_names(forward: Callable[..., object]) -> list[str]:
+    _self, *parameters = inspect.signature(forward).parameters.values()
+    return [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]

@@ -1,0 +1,76 @@
+"""Tells whether a model is still what a tape or a compiled graph was made from."""
+
+import sys
+from operator import attrgetter, is_
+
+from torch import Tensor, nn
+from transformers import PreTrainedConfig
+
+from coquant.internals import GLOBAL_HOOKS, dict_version, forward_tables
+
+_STOCK_ATTRIBUTES = frozenset(vars(nn.Module()))
+_forward_of = attrgetter("forward")
+
+
+class Snapshot:
+    """Covers every attribute of every module, config and packed weight, the hooks, the classes and
+    their files' globals, and where each float tensor lies. Values are not covered, since they are
+    read where they lie.
+
+    It is checked at every token, so each part is one loop that runs in C.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+        self.owners: list[object] = []  # whatever has attributes
+        self.tables: list[object] = [*GLOBAL_HOOKS]
+        self.lists: list[list[object]] = []
+        self.floats: list[Tensor] = []
+        self._seen: set[int] = set()
+        self._visit(model)
+        self.classes = list({type(owner) for owner in self.owners if isinstance(owner, nn.Module)})
+        files = {sys.modules.get(kind.__module__) for kind in self.classes}
+        self.tables += [vars(file) for file in files if file and file.__name__ != "__main__"]
+        self.numbers, self.objects = self._numbers(), self._objects()
+
+    def holds(self, model: nn.Module) -> bool:
+        if model is not self.model or self._numbers() != self.numbers:
+            return False
+        objects = self._objects()
+        return len(objects) == len(self.objects) and all(map(is_, objects, self.objects))
+
+    def _numbers(self) -> list[int]:
+        return [
+            *map(dict_version, map(vars, self.owners)),
+            *map(dict_version, self.tables),
+            *map(Tensor.data_ptr, self.floats),
+        ]
+
+    def _objects(self) -> list[object]:
+        objects = [*map(type, self.owners), *map(_forward_of, self.classes)]
+        for items in self.lists:
+            objects += items
+        return objects
+
+    def _visit(self, value: object) -> None:
+        if id(value) in self._seen:
+            return
+        self._seen.add(id(value))
+        if type(value) in (Tensor, nn.Parameter):
+            self.floats.append(value)  # type: ignore[arg-type]
+        elif isinstance(value, Tensor):  # a subclass, whose inner tensors are never written
+            self.owners.append(value)
+        elif isinstance(value, nn.Module | PreTrainedConfig):
+            self.owners.append(value)
+            own = [item for name, item in vars(value).items() if name not in _STOCK_ATTRIBUTES]
+            self._visit_all(own + (forward_tables(value) if isinstance(value, nn.Module) else []))
+        elif isinstance(value, dict):
+            self.tables.append(value)
+            self._visit_all(list(value.values()))
+        elif isinstance(value, list):
+            self.lists.append(value)
+            self._visit_all(value)
+
+    def _visit_all(self, values: list[object]) -> None:
+        for value in values:
+            self._visit(value)

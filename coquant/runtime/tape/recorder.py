@@ -1,0 +1,228 @@
+"""Watches one real run, and notes every operator as a step on fixed buffers."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import NoReturn, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from coquant.internals import (
+    OpOverload,
+    TorchDispatchMode,
+    schema_of,
+    tree_flatten,
+    tree_leaves,
+    tree_map_only,
+    tree_unflatten,
+)
+from coquant.runtime.foreign import watching_for_foreign_code
+from coquant.runtime.tape.errors import OtherBranch, Untapeable
+from coquant.runtime.tape.native import new_native_tape
+from coquant.runtime.tape.operators import record_native
+from coquant.runtime.tape.placeholders import Placeholders
+
+aten = torch.ops.aten
+Tree = TypeVar("Tree")
+Args = Sequence[object]
+Kwargs = Mapping[str, object]
+_ONE_AT_A_TIME = threading.Lock()  # entering a dispatch mode sets flags that all threads share
+_READS_VALUES = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr}
+
+
+class Tape:
+    """Native steps, which `kernels/cpu/tape` holds, and between them the few that need Python."""
+
+    def __init__(self) -> None:
+        self.native = new_native_tape()
+        self.placeholders = Placeholders(self.native)
+        self.steps: list[Callable[[], object]] = []
+        self._recorded = 0  # how many native steps `steps` covers
+        self.is_paused = False
+
+    def replay(self, inputs: list[Tensor | None]) -> None:
+        """`inputs` has a value for each placeholder."""
+        self.native.bind(inputs)
+        try:
+            for step in self.steps:
+                step()
+        finally:
+            self.native.unbind()
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        with _ONE_AT_A_TIME, _Functions(self), _Operators(self):
+            self.native.set_recording(True)
+            try:
+                with watching_for_foreign_code(_refuse_foreign_code):
+                    yield
+            finally:
+                self.native.set_recording(False)
+                self.native.unbind()
+        self._close_native_steps()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self.is_paused = True
+        self.native.set_recording(False)
+        try:
+            yield
+        finally:
+            self.is_paused = False
+            self.native.set_recording(True)
+
+    def aliases(self, tree: Tree) -> Tree:
+        """Of the memory in which each replay leaves these tensors."""
+        self.placeholders.refuse_any(tree_leaves(tree))
+        return tree_map_only(Tensor, self.native.alias, tree)
+
+    def _close_native_steps(self) -> None:
+        if (size := self.native.size()) > self._recorded:
+            self.steps.append(partial(self.native.replay, self._recorded, size))
+            self._recorded = size
+
+    def _add_python_step(self, step: Callable[[], object]) -> None:
+        self._close_native_steps()
+        self.steps.append(step)
+
+    def record_operator(self, operator: OpOverload, args: Args, kwargs: Kwargs) -> object:
+        if self.is_paused or operator.namespace == "coquant":  # our kernels record themselves
+            return operator(*args, **kwargs)
+        if schema_of(operator).is_mutable:
+            return self._record_write(operator, args, kwargs)
+        if _has_varying_shape(operator, args):
+            raise Untapeable(f"the shape that {operator} gives depends on values")
+        result = operator(*args, **kwargs)
+        if torch.Tag.data_dependent_output in operator.tags:
+            return self._record_branch(operator, args, result)
+        if _is_view(result, args) and operator is not aten.lift_fresh.default:
+            return result
+        values, layout = tree_flatten(result)
+        buffers = self._buffers_like(values)
+        if not (buffers and record_native(self.native, operator, args, kwargs, buffers)):
+            self._record_python(operator, args, kwargs, values, buffers)
+        return tree_unflatten(buffers, layout) if buffers else result
+
+    def record_whole(self, function: Callable[..., object], args: Args, kwargs: Kwargs) -> object:
+        """For a function of ours whose steps depend on values, and that has no side effect."""
+        with self.paused():
+            values, layout = tree_flatten(function(*args, **kwargs))
+            buffers = self._buffers_like(values)
+            self._record_python(function, args, kwargs, values, buffers)
+        return tree_unflatten(buffers, layout)
+
+    def _buffers_like(self, values: list[Tensor]) -> list[Tensor]:
+        if not all(type(value) is Tensor and value.is_cpu for value in values):
+            raise Untapeable("an operator gives something other than CPU tensors")
+        return [*map(self.native.buffer_like, values)]
+
+    def _record_python(
+        self,
+        function: Callable[..., object],
+        args: Args,
+        kwargs: Kwargs,
+        values: list[Tensor],
+        buffers: list[Tensor],
+    ) -> None:
+        _copy_all(buffers, values)
+        call = partial(function, *self.aliases(args), **self.aliases(kwargs))
+        self._add_python_step(partial(_call_into, self.aliases(buffers), call))
+
+    def _record_write(self, operator: OpOverload, args: Args, kwargs: Kwargs) -> object:
+        arguments = schema_of(operator).arguments
+        given = dict(zip((a.name for a in arguments), args, strict=False)) | dict(kwargs)
+        written = tree_leaves([given[a.name] for a in arguments if a.is_write])
+        if not all(map(self.native.owns, written)):
+            raise Untapeable(f"{operator} changes a tensor that outlives the step")
+        if operator.overloadpacket in (aten.resize_, aten.set_):
+            raise Untapeable(f"{operator} changes a tensor's memory")
+        self.native.note_write()
+        if torch.Tag.inplace_view in operator.tags:
+            return operator(*args, **kwargs)
+        if record_native(self.native, operator, args, kwargs, written):
+            return written[0]
+        result = operator(*args, **kwargs)
+        self._add_python_step(partial(operator, *self.aliases(args), **self.aliases(kwargs)))
+        return result
+
+    def _record_branch(self, operator: OpOverload, args: Args, result: object) -> bool:
+        if not isinstance(result, bool):
+            raise Untapeable("the model reads a tensor's value in Python")
+        self._add_python_step(partial(_expect, result, partial(operator, *self.aliases(args))))
+        return result
+
+
+class _Operators(TorchDispatchMode):
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self.tape = tape
+
+    def __torch_dispatch__(
+        self, func: OpOverload, types: Sequence[type], args: Args = (), kwargs: Kwargs | None = None
+    ) -> object:
+        if any(kind is not Tensor for kind in types):
+            return NotImplemented  # the subclass calls plain operators, which come back here
+        return self.tape.record_operator(func, args, kwargs or {})
+
+
+class _Functions(TorchFunctionMode):
+    """Sees what never becomes an operator: Python that reads a shape or a tensor's memory."""
+
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self.tape = tape
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Args = (),
+        kwargs: Kwargs | None = None,
+    ) -> object:
+        kwargs, placeholders = kwargs or {}, self.tape.placeholders
+        if self.tape.is_paused:
+            return func(*args, **kwargs)
+        if func in _READS_VALUES:
+            raise Untapeable("the model reads a tensor's values in Python")
+        if (getattr(func, "__module__", None) or "").startswith("coquant."):
+            return self.tape.record_whole(func, args, kwargs)
+        if placeholders.among([*args, *kwargs.values()]):
+            return placeholders.call(func, args, kwargs)
+        return func(*args, **kwargs)
+
+
+def _refuse_foreign_code(name: str) -> NoReturn:
+    raise Untapeable(f"it calls {name}")
+
+
+def _has_varying_shape(operator: OpOverload, args: Args) -> bool:
+    if operator is aten.index.Tensor:
+        indices = [index for index in tree_leaves(args[1]) if index is not None]
+        return any(index.dtype in (torch.bool, torch.uint8) for index in indices)
+    return torch.Tag.dynamic_output_shape in operator.tags
+
+
+def _is_view(result: object, args: Args) -> bool:
+    def storages(tree: object) -> set[int]:
+        return {id(x.untyped_storage()) for x in tree_leaves(tree) if isinstance(x, Tensor)}
+
+    return bool(own := storages(result)) and own <= storages(args)
+
+
+def _copy_all(buffers: list[Tensor], values: list[Tensor]) -> None:
+    for buffer, value in zip(buffers, values, strict=True):
+        buffer.copy_(value)
+
+
+def _call_into(buffers: list[Tensor], call: Callable[[], object]) -> None:
+    result = call()
+    if buffers:
+        _copy_all(buffers, [result] if type(result) is Tensor else tree_leaves(result))
+
+
+def _expect(recorded: bool, call: Callable[[], object]) -> None:
+    if call() != recorded:
+        raise OtherBranch

@@ -1,0 +1,169 @@
+import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounterWithBackend
+from transformers import CompileConfig, DynamicCache, StaticCache
+
+import coquant
+from changes import CHANGES, USERS_CODE, Counting, last
+from coquant.tensor import subspace_tensor
+from helpers import logits, quantized, tiny, tokens
+from steady import assert_same_everywhere, steady_tokens
+
+GREEDY = {"max_new_tokens": 8, "do_sample": False}
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch._dynamo.reset()
+
+
+@torch._dynamo.config.patch(error_on_recompile=True)
+def test_plain_compile_is_one_graph_for_every_length():
+    model = quantized(tiny(num_hidden_layers=1))
+    compiled = torch.compile(model, fullgraph=True, dynamic=True)
+    steady = steady_tokens(model, 3, 24)
+    for length in (9, 17, 24):
+        ids = steady[:, :length].clone()
+        assert_same_everywhere(compiled(ids).logits.detach(), logits(model, ids))  # with gradients
+
+
+def test_plain_compile_holds_a_static_cache(packed_llama):
+    counter = CompileCounterWithBackend("aot_eager")
+    step = torch.compile(packed_llama, fullgraph=True, backend=counter)
+    ids, cache = steady_tokens(packed_llama, 1, 12), StaticCache(packed_llama.config, 16)
+    logits(packed_llama, ids[:, :8], cache=cache)
+    got = torch.cat([logits(step, token, cache=cache) for token in ids[:, 8:].split(1, 1)], 1)
+    assert_same_everywhere(got, logits(packed_llama, ids)[:, 8:])
+    assert counter.frame_count == 1
+
+
+def test_generate_runs_two_graphs_for_every_block_and_length():
+    model = quantized(tiny(num_hidden_layers=4, hidden_size=128, intermediate_size=352))
+    assert len({layer.mlp.up_proj.weight._format.high for layer in model.model.layers}) > 1
+    graphs, runs = [], []
+
+    def backend(graph, _inputs):
+        graphs.append(graph)
+        return lambda *args: (runs.append(graph), graph(*args))[1]
+
+    fast = coquant.compile(model, backend=backend, fullgraph=True)
+    for length in (5, 11, 130):
+        assert torch.equal(
+            fast.generate(tokens(1, length), **GREEDY), model.generate(tokens(1, length), **GREEDY)
+        )
+    assert len(graphs) == 2 and len(runs) == 3 * 8 * 4  # prefill and decoding
+
+
+@pytest.mark.parametrize("family", ["Llama 3", "Mistral"])
+def test_every_kind_of_search_on_the_compiled_model(family):
+    model = quantized(tiny(family))
+    fast, ids = coquant.compile(model, backend="eager"), tokens(1, 4).repeat(1, 3)
+    for options in (
+        {"num_beams": 2},
+        {"prompt_lookup_num_tokens": 2},
+        {"cache_implementation": "static"},
+        {"use_cache": False},
+    ):
+        assert torch.equal(
+            fast.generate(ids, **GREEDY, **options), model.generate(ids, **GREEDY, **options)
+        )
+
+
+def test_a_float_cache_does_not_compile_each_block():
+    model, counter = (
+        quantized(tiny(num_hidden_layers=6), kv_cache=False),
+        CompileCounterWithBackend("eager"),
+    )
+    got = coquant.compile(model, backend=counter).generate(tokens(1, 5), **GREEDY)
+    assert torch.equal(got, model.generate(tokens(1, 5), **GREEDY)) and counter.frame_count <= 4
+
+
+def test_inductor_runs_our_passes(packed_llama):
+    fast, steady = coquant.compile(packed_llama, fullgraph=True), steady_tokens(packed_llama, 1, 13)
+    ids, *steps = (part.clone() for part in steady.split([9, 1, 1, 1, 1], 1))
+    cache = DynamicCache(config=fast.config)
+    got = torch.cat([logits(fast, part, cache=cache) for part in (ids, *steps)], 1)
+    assert_same_everywhere(got, logits(packed_llama, steady))
+    with torch.profiler.profile() as profile:
+        logits(fast, ids)
+    counts = {event.key: event.count for event in profile.key_averages()}
+    assert counts["coquant::project_quantize"] == counts["coquant::product"] == 2 * 4
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_after_compiling_takes_effect(change, packed_llama):
+    model, counter = copy.deepcopy(packed_llama), CompileCounterWithBackend("eager")
+    fast = coquant.compile(model, backend=counter)
+    before = logits(fast)
+    with torch.no_grad():
+        CHANGES[change](fast)
+    assert torch.equal(logits(fast), logits(model)) and counter.frame_count
+    assert not torch.equal(logits(fast).float(), before)
+
+
+@pytest.mark.parametrize("kind", ["hook", "pre-hook", "forward"])
+def test_a_hook_on_one_block_is_neither_dropped_nor_shared(kind, packed_llama):
+    model = copy.deepcopy(packed_llama)
+    logits(fast := coquant.compile(model, backend="eager"))
+    USERS_CODE[kind](last(model).mlp, Counting())
+    Counting.calls[:] = [None]
+    with pytest.warns(UserWarning, match="runs uncompiled"):
+        got = logits(fast)
+    Counting.calls[:] = [None]
+    assert torch.equal(got, logits(model))
+
+
+def test_threads_and_copies_after_a_refused_call(packed_llama):
+    fast, rows = (
+        coquant.compile(copy.deepcopy(packed_llama), backend="eager"),
+        tokens(3, 9).split(1),
+    )
+    with pytest.raises(ValueError, match="no weights"):
+        fast(rows[0], output_attentions=True)
+    expected = torch.cat([packed_llama.generate(row, **GREEDY) for row in rows])
+    with ThreadPoolExecutor(3) as pool:
+        got = pool.map(lambda row: fast.generate(row, **GREEDY), rows)
+    assert torch.equal(torch.cat(list(got)), expected)
+    for twin in (
+        copy.deepcopy(fast),
+        pickle.loads(pickle.dumps(coquant.compile(packed_llama, backend="eager"))),
+    ):
+        assert torch.equal(logits(twin), logits(packed_llama))
+
+
+def test_hidden_states_and_gradients_come_from_the_eager_model(packed_llama):
+    model = copy.deepcopy(packed_llama)
+    fast, ids = coquant.compile(model, backend="eager"), tokens(1, 9)
+    logits(fast, ids)
+    got, expected = (m(ids, output_hidden_states=True).hidden_states for m in (fast, model))
+    torch.testing.assert_close(got, expected, rtol=0, atol=0)
+    assert not fast(ids).logits.requires_grad and fast.train()(ids).logits.requires_grad
+
+
+def test_generate_may_compile_the_twin_again_as_it_does_on_a_gpu(packed_llama):
+    config = CompileConfig(backend="eager", mode=None)
+    config._compile_all_devices = True
+    fast, ids = coquant.compile(packed_llama, backend="eager"), tokens(1, 5)
+    got = fast.generate(ids, cache_implementation="static", compile_config=config, **GREEDY)
+    assert torch.equal(got, packed_llama.generate(ids, **GREEDY))
+
+
+def test_a_compiled_twin_saves(packed_llama, tmp_path):
+    coquant.compile(packed_llama).save_pretrained(tmp_path)
+    assert torch.equal(logits(coquant.load(tmp_path)), logits(packed_llama))
+
+
+def test_changed_code_changes_the_cache_key(packed_llama, monkeypatch):
+    weight = packed_llama.lm_head.weight
+    before = weight._stable_hash_for_caching()
+    monkeypatch.setattr(subspace_tensor, "code_version", lambda: "later")
+    assert weight._stable_hash_for_caching() != before
+
+
+def test_a_float_model_is_refused(llama):
+    with pytest.raises(ValueError, match="takes a quantized model"):
+        coquant.compile(llama)

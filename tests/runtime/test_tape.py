@@ -1,0 +1,297 @@
+"""A taped step must give the bits of the eager one, so every comparison here is exact."""
+
+import copy
+import inspect
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import pytest
+import torch
+from torch import nn
+from transformers import DynamicCache, StaticCache, pipeline
+
+import coquant
+from changes import CHANGES, USERS_CODE, Counting, add_lora, last
+from coquant.runtime.tape.step import TapedStep
+from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
+
+pytestmark = [
+    pytest.mark.skipif(coquant.kernels.backend() == "reference", reason="needs the C++ kernels"),
+    pytest.mark.filterwarnings("error:This model decodes in eager"),
+]
+PADDED = (torch.arange(14) >= torch.arange(3)[:, None]).long()
+
+
+@pytest.fixture
+def replays(monkeypatch):
+    """One entry for each step that came from a tape."""
+    done, replay = [], TapedStep.replay
+    monkeypatch.setattr(TapedStep, "replay", lambda *args: (replay(*args), done.append(1))[0])
+    return done
+
+
+@pytest.fixture
+def model(packed_llama):
+    return copy.deepcopy(packed_llama)
+
+
+def eagerly():
+    return mock.patch.dict("os.environ", COQUANT_FAST_PATH="0")
+
+
+@torch.no_grad()
+def decode(model, ids=None, mask=None, prompt=4, positions=True):
+    """The logits of each step after the prompt."""
+    ids = tokens(2, 10) if ids is None else ids
+
+    def options(start, stop):
+        given = {"position_ids": torch.arange(start, stop)[None]} if positions else {}
+        return given if mask is None else given | {"attention_mask": mask[:, :stop]}
+
+    cache = model(ids[:, :prompt], **options(0, prompt)).cache
+    steps = range(prompt, ids.shape[1])
+    return torch.cat(
+        [logits(model, ids[:, [i]], cache=cache, **options(i, i + 1)) for i in steps], 1
+    )
+
+
+def assert_as_eager(model, *args, **kwargs):
+    got = decode(model, *args, **kwargs)
+    with eagerly():
+        assert torch.equal(got, decode(model, *args, **kwargs))
+    return got
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_tape_gives_the_eager_bits(family, replays):
+    model = quantized(tiny(family))
+    for dtype in torch.float32, torch.bfloat16, torch.float16:
+        replays.clear()
+        assert_as_eager(model.to(dtype), tokens(3, 14), PADDED)
+        assert_as_eager(model, tokens(3, 14, seed=1))
+        assert len(replays) == 2 * 10 - 1
+
+
+@pytest.mark.parametrize("batch", [1, 40, 300])
+def test_any_batch_with_positions_from_the_cache(batch, model, replays):
+    assert_as_eager(model, tokens(batch, 12), positions=False)
+    assert len(replays) == 7
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"do_sample": True},
+        {"num_beams": 3},
+        {"output_hidden_states": True},
+        {"guidance_scale": 1.5},
+    ],
+    ids=str,
+)
+def test_generate(options, model, replays):
+    def run():
+        torch.manual_seed(0)
+        settings = {"max_new_tokens": 12, "return_dict_in_generate": True, "output_logits": True}
+        output = model.generate(tokens(1, 5), **settings, **options)
+        histories = [(layer.keys, layer.values) for layer in output.cache.layers]
+        return output.sequences, output.logits, output.hidden_states or (), histories
+
+    got = run()
+    with eagerly():
+        torch.testing.assert_close(got, run(), rtol=0, atol=0)
+    assert len(replays) >= 9
+
+
+def test_a_loaded_model_in_a_pipeline(model, tokenizer, tmp_path, replays):
+    model.save_pretrained(tmp_path)
+    pipeline("text-generation", coquant.load(tmp_path), tokenizer=tokenizer)("Hi", max_new_tokens=6)
+    assert len(replays) == 4
+
+
+def test_a_block_has_four_quantizers(model):
+    cache = model(tokens(1, 4)).cache
+    logits(model, tokens(1, 1), cache=cache)
+    with torch.profiler.profile() as profile:
+        logits(model, tokens(1, 1), cache=cache)
+    counts = {event.key: event.count for event in profile.key_averages()}
+    assert counts["coquant::project_quantize"] == 2 * 4 + 1 and "coquant::linear" not in counts
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_takes_effect_and_is_taped_again(change, model, replays):
+    before = decode(model)
+    with torch.no_grad():
+        CHANGES[change](model)
+    replays.clear()
+    assert not torch.equal(assert_as_eager(model).float(), before) and len(replays) >= 5
+
+
+def test_switching_an_adapter(model, replays):
+    plain = decode(model)
+    add_lora(model)
+    adapted = decode(model)
+    model.disable_adapters()
+    assert torch.equal(decode(model), plain)
+    model.enable_adapters()
+    assert torch.equal(decode(model), adapted) and len(replays) == 4 * 5
+
+
+def test_memory_that_has_moved_is_not_read(model):
+    expected = decode(model)
+    last(model).mlp.up_proj.weight.low_codes.share_memory_()
+    assert torch.equal(decode(model), expected)
+
+
+@pytest.mark.parametrize("kind", USERS_CODE)
+def test_the_users_code_runs_once_at_every_step(kind, model):
+    decode(model)
+    USERS_CODE[kind](last(model).mlp, Counting())
+    Counting.calls.clear()
+    with pytest.warns(UserWarning, match="decodes in eager") as caught:
+        got = decode(model)
+    assert len(Counting.calls) == 1 + 6 and len(caught) == 1
+    Counting.calls.clear()
+    with eagerly():
+        assert torch.equal(got, decode(model))
+
+
+def test_a_patched_class_or_function_takes_effect(model, monkeypatch):
+    from transformers.models.llama import modeling_llama
+
+    for owner, name, patch in (
+        (modeling_llama, "rotate_half", torch.neg),
+        (modeling_llama.LlamaMLP, "forward", nn.Identity.forward),
+    ):
+        before = decode(model)
+        monkeypatch.setattr(owner, name, patch)
+        assert not torch.equal(assert_as_eager(model), before)
+
+
+def test_hooks_on_the_model_and_on_every_module(model, replays):
+    seen = []
+    with model.register_forward_hook(lambda *_: seen.append(None)):
+        decode(model)
+    assert len(seen) == 1 + 6 and len(replays) == 5
+    hook = nn.modules.module.register_module_forward_hook(lambda module, *_: seen.append(module))
+    with hook, pytest.warns(UserWarning, match="every module"):
+        decode(model)
+    assert seen.count(model.lm_head) == 1 + 6 and len(replays) == 5
+    decode(model)
+    assert len(replays) == 10
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda _x, mask, _cache: mask.shape[-1] / 8,
+        lambda _x, mask, _cache: 2 if mask.shape[-1] == 7 else 1,
+        lambda _x, mask, _cache: mask.float().mean(),
+        lambda _x, _mask, cache: int(cache.get_seq_length()) / 8,
+        lambda _x, _mask, cache: cache.get_seq_length() / 8,
+        lambda _x, _mask, cache: 2 if cache.get_seq_length() > 6 else 1,
+        lambda _x, _mask, cache: cache.layers[0].keys.size(2) / 8 if cache.is_initialized else 1,
+        lambda x, _mask, _cache: x.flatten().tolist()[0],
+        lambda x, _mask, _cache: 2 if x.sum() > 0 else 1,
+        lambda x, _mask, _cache: x[x > 0].mean(),
+    ],
+)
+def test_what_changes_between_steps_is_never_frozen(factor, model, monkeypatch):
+    """As it would be in a library's model, whose code a tape does follow."""
+    monkeypatch.setattr(
+        "coquant.runtime.foreign.LIBRARIES", mock.MagicMock(__contains__=lambda *_: True)
+    )
+    block = model.model.layers[0]
+
+    class Peeking(type(block)):
+        def forward(self, x, **options):
+            scale = factor(x, options["attention_mask"], options["cache"])
+            return super().forward(x * scale, **options)
+
+    block.__class__ = Peeking
+    with warnings.catch_warnings(action="ignore"):
+        assert_as_eager(model, tokens(3, 14), PADDED)
+
+
+@pytest.mark.parametrize(
+    "rope",
+    [
+        {"rope_type": "dynamic", "factor": 2.0},
+        {"rope_type": "longrope", "short_factor": [1.0] * 8, "long_factor": [3.0] * 8},
+    ],
+    ids=["dynamic", "longrope"],
+)
+def test_rotary_frequencies_that_change_with_the_length(rope):
+    settings = {"rope_theta": 1e4, "original_max_position_embeddings": 8} | rope
+    model = tiny(
+        max_position_embeddings=8 if rope["rope_type"] == "dynamic" else 64,
+        rope_parameters=settings,
+    )
+    with warnings.catch_warnings(action="ignore"):
+        assert_as_eager(quantized(model, data=tokens(64, 8)), tokens(2, 16))
+
+
+def test_a_bad_token_raises_and_leaves_the_cache_as_it_was(model):
+    ids, expected = tokens(2, 10), decode(model)
+    cache = model(ids[:, :4]).cache
+    for _ in range(2):  # from a tape, and while recording one
+        with pytest.raises(IndexError, match="outside the vocabulary"):
+            logits(model, torch.full((2, 1), VOCABULARY), cache=cache)
+    assert torch.equal(logits(model, ids[:, 4:5], cache=cache), expected[:, :1])
+
+
+def test_an_output_is_not_overwritten_by_the_next_step(model):
+    cache = model(tokens(1, 4)).cache
+    outputs = [logits(model, token, cache=cache) for token in tokens(1, 4).split(1, 1)]
+    assert len({output.sum().item() for output in outputs}) == 4
+
+
+def test_modes_copies_and_threads_change_nothing(model, replays):
+    inputs = tokens(4, 24).split(1)
+    with torch.inference_mode():
+        expected = torch.cat([assert_as_eager(model, ids) for ids in inputs])
+    for twin in model, copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
+        replays.clear()
+        with ThreadPoolExecutor(4) as pool:
+            assert torch.equal(torch.cat([*pool.map(decode, [twin] * 4, inputs)]), expected)
+        assert len(replays) >= 4 * 20 - 1
+
+
+def test_a_copy_runs_its_own_weights(model):
+    expected, twin = decode(model), copy.deepcopy(model)
+    twin.model.norm.weight.data.mul_(2)
+    assert torch.equal(decode(model), expected) and not torch.equal(decode(twin), expected)
+
+
+def test_other_calls_stay_eager(model, replays):
+    static, dynamic = StaticCache(model.config, 16), DynamicCache()
+    for token in tokens(1, 4).split(1, 1):
+        logits(model, token, cache=static)
+        assert model(token, cache=dynamic).logits.requires_grad
+    assert not replays
+
+
+def test_the_switch(model, replays, monkeypatch):
+    with eagerly():
+        decode(model)
+    assert not replays
+    monkeypatch.setenv("COQUANT_FAST_PATH", "off")
+    with pytest.raises(ValueError, match="must be 0 or 1"):
+        decode(model)
+
+
+def test_a_model_that_changes_at_every_step_is_seldom_recorded(model):
+    cache = model(tokens(1, 4)).cache
+    with mock.patch.object(
+        TapedStep, "record", autospec=True, side_effect=TapedStep.record
+    ) as record:
+        for step in range(60):
+            model.model.step = step
+            logits(model, tokens(1, 1), cache=cache)
+    assert record.call_count < 10
+
+
+def test_the_signature_is_the_classes(model, llama):
+    assert inspect.signature(model.forward) == inspect.signature(llama.forward)
