@@ -2,26 +2,20 @@
 // each of its 64-byte rows gives every output 4 bytes, which is one step of a byte dot product.
 #pragma once
 
-#include <stdexcept>
 #include <vector>
 
-#include "dense.h"
+#include "activations.h"
 #include "reals.h"
-#include "scratch.h"
-#include "threads.h"
 
 namespace coquant {
 
 constexpr int kTile = 16, kRowBytes = 64, kTileVectors = kTile / kLanes;
 
-// The register tile: tokens by weight tiles.
-constexpr int kTokens = 6, kTiles = kLanes == 16 ? 4 : 1;
+constexpr int kTiles = kLanes == 16 ? 4 : 1;  // of the register tile
 
 // A format turns kRows stored rows into kSteps vectors of bytes, each byte a level plus kBias.
-constexpr int kLargestLevel = 63;  // below 8 bits, with the bias
-
 struct Nibbles {
-  static constexpr int kRows = 1, kSteps = 2, kBias = 32;
+  static constexpr int kRows = 1, kSteps = 2, kBias = kLevelBias;
   static COQUANT_INLINE Ints step(const uint8_t* rows, int s) {
 #define COQUANT_LEVELS 0, 8, 13, 17, 21, 24, 27, 30, 33, 36, 39, 42, 46, 50, 55, 63
     static constexpr uint8_t table[] = {COQUANT_LEVELS, COQUANT_LEVELS, COQUANT_LEVELS,
@@ -31,7 +25,7 @@ struct Nibbles {
 };
 
 struct Sixes {
-  static constexpr int kRows = 3, kSteps = 4, kBias = 32;
+  static constexpr int kRows = 3, kSteps = 4, kBias = kLevelBias;
   static COQUANT_INLINE Ints step(const uint8_t* rows, int s) {
     const auto row = [&](int r) { return read<Ints>(rows + r * kRowBytes); };
     if (s < 3) return row(s) & 0x3f3f3f3f;
@@ -47,7 +41,7 @@ struct Bytes {
 };
 
 struct Unpacked {  // nibbles or sixes, expanded once for many tokens
-  static constexpr int kRows = 1, kSteps = 1, kBias = 32;
+  static constexpr int kRows = 1, kSteps = 1, kBias = kLevelBias;
   static COQUANT_INLINE Ints step(const uint8_t* rows, int) { return read<Ints>(rows); }
 };
 
@@ -69,41 +63,6 @@ struct Weight {
   int64_t outputs;
 };
 
-// One subspace of the activations, regrouped so that a register tile reads one stream:
-// [token block, step, token, 4 bytes], padded with zeros to whole steps of any format.
-class Activations {
- public:
-  Activations(Rows<const int8_t> codes, int64_t tokens, int64_t width)
-      : steps_(round_up(width, 16) / 4), block_(even_block(tokens, kTokens)),
-        quads_(round_up(tokens, block_) * steps_), sums_(tokens), largest_(tokens) {
-    share_out(tokens, 4 * kTokens, [&](int64_t begin, int64_t end) {
-      for (int64_t token = begin; token < end; ++token) add(token, codes[token], width);
-    });
-    const int largest = *std::max_element(largest_.get(), largest_.get() + tokens);
-    if (largest > 127) throw std::invalid_argument("activation codes must lie in [-127, 127]");
-    safe_steps = 32767 / (2 * kLargestLevel * std::max(largest, 1));
-  }
-  int32_t* quads(int64_t first_token) const { return quads_.get() + first_token * steps_; }
-  int64_t block() const { return block_; }
-  int32_t sum(int64_t token) const { return sums_.get()[token]; }
-  int64_t safe_steps;  // whose sums fit in 16 bits: 17 for 4-bit activations, 2 for 8-bit ones
-
- private:
-  void add(int64_t token, const int8_t* codes, int64_t width) {
-    int32_t sum = 0, *out = quads(token - token % block_) + token % block_;
-    int8_t least = 0, most = 0;
-    for (int64_t k = 0; k < width; ++k)
-      sum += codes[k], least = std::min(least, codes[k]), most = std::max(most, codes[k]);
-    sums_.get()[token] = sum, largest_.get()[token] = std::max<int>(most, -least);
-    const int64_t whole = width / 4, stride = block_;
-    for (int64_t s = 0; s < whole; ++s) out[s * stride] = read<int32_t>(codes + 4 * s);
-    for (int64_t s = whole; s < steps_; ++s) out[s * stride] = 0;
-    if (width % 4) std::memcpy(out + whole * stride, codes + 4 * whole, width % 4);
-  }
-  int64_t steps_, block_;
-  Scratch<int32_t> quads_, sums_, largest_;
-};
-
 using Totals = Ints[kTokens][kTiles * kTileVectors];
 
 // The tile loop: exact sums of M tokens against Tiles tiles.
@@ -111,26 +70,25 @@ template <class Format, int M, int Tiles>
 void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals) {
   constexpr int N = Tiles * kTileVectors, kGroupBytes = Format::kRows * kRowBytes;
   constexpr bool kSigned = Format::kBias == 0 && !kWideSums;  // takes signed_dot
+  constexpr bool kInRuns = !kWideSums && !kSigned;
   constexpr int kChains = kWideSums && M * N <= 2 ? 2 : 1;    // to hide the product's latency
   const int64_t groups = w.rows / Format::kRows, tile_bytes = w.rows * kRowBytes;
   const int64_t stride = x.block();
-  const bool widen_often = !kWideSums && x.safe_steps < Format::kSteps;
-  const int64_t run = kWideSums || kSigned || widen_often ? groups : x.safe_steps / Format::kSteps;
+  const Run* run = x.runs(token);
   const int32_t* quads = x.quads(token);
   const uint8_t* rows = w.data;
   COQUANT_UNROLL for (int i = 0; i < M; ++i)
-    COQUANT_UNROLL for (int j = 0; j < N; ++j) totals[i][j] = Ints{} - Format::kBias * x.sum(token + i);
+    COQUANT_UNROLL for (int j = 0; j < N; ++j) totals[i][j] = Ints{} - (kInRuns ? 0 : Format::kBias * x.sum(token + i));
 
-  for (int64_t first = 0; first < groups; first += run) {
+  for (int64_t first = 0; first < groups;) {
     std::conditional_t<kSigned, Ints, Sums> sums[kChains * M][N] = {};
-    const auto flush = [&]() __attribute__((always_inline)) {
-      COQUANT_UNROLL for (int i = 0; i < kChains * M; ++i)
-        COQUANT_UNROLL for (int j = 0; j < N; ++j) {
-          if constexpr (kSigned) totals[i % M][j] += sums[i][j];
-          else totals[i % M][j] += finish(sums[i][j]), sums[i][j] = Sums{};
-        }
-    };
-    for (int64_t left = std::min(run, groups - first); left > 0; --left, rows += kGroupBytes) {
+    int64_t count = groups;
+    if constexpr (kInRuns) {
+      COQUANT_UNROLL for (int i = 0; i < M; ++i)
+        COQUANT_UNROLL for (int j = 0; j < N; ++j) sums[i][j] = (Sums)(Ints{} + run->starts[i]);
+      count = std::min<int64_t>(run++->steps / Format::kSteps, groups - first);
+    }
+    for (first += count; count > 0; --count, rows += kGroupBytes) {
       if constexpr (!std::is_same_v<Format, Unpacked>)
         COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r) {
           const uint8_t* row = rows + r % Tiles * tile_bytes + r / Tiles * kRowBytes;
@@ -146,20 +104,20 @@ void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals)
           const Ints quad = Ints{} + quads[i];
           COQUANT_UNROLL for (int j = 0; j < N; ++j) {
             auto& sum = sums[s % kChains * M + i][j];
-#if defined(__x86_64__) && !defined(COQUANT_VNNI)
+#if defined(COQUANT_NARROW_SUMS)
             if constexpr (kSigned) sum += signed_dot(weights[j], quad);
             else
 #endif
               sum = dot(sum, weights[j], quad);
           }
         }
-        if constexpr (Format::kSteps > 2)
-          if (s == 1 && widen_often) flush();
       }
-      if constexpr (Format::kSteps > 2)
-        if (widen_often) flush();
     }
-    flush();
+    COQUANT_UNROLL for (int i = 0; i < kChains * M; ++i)
+      COQUANT_UNROLL for (int j = 0; j < N; ++j) {
+        if constexpr (kSigned) totals[i % M][j] += sums[i][j];
+        else totals[i % M][j] += finish(sums[i][j]);
+      }
   }
 }
 

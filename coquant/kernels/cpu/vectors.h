@@ -20,7 +20,7 @@ constexpr int kLanes = 8, kRegisters = 16;
 
 typedef float Floats __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes)));
-typedef int16_t Shorts __attribute__((vector_size(4 * kLanes)));
+typedef uint16_t Shorts __attribute__((vector_size(4 * kLanes)));
 typedef uint8_t LaneBytes __attribute__((vector_size(kLanes)));
 typedef float Quad __attribute__((vector_size(16)));
 

@@ -102,7 +102,8 @@ COQUANT_INLINE Sums dot(Sums sums, Ints unsigned_bytes, Ints signed_bytes) {
 }
 COQUANT_INLINE Ints finish(Sums sums) { return sums; }
 #else
-// AVX2 sums pairs in 16 bits, so the caller must `finish` before they can overflow.
+// AVX2 sums pairs in 16 bits, which wrap; the caller must `finish` while the true sums fit.
+#define COQUANT_NARROW_SUMS
 constexpr bool kWideSums = false, kSignedBytes = true;
 using Sums = Shorts;
 COQUANT_INLINE Sums dot(Sums sums, Ints unsigned_bytes, Ints signed_bytes) {
@@ -113,10 +114,14 @@ COQUANT_INLINE Sums dot(Sums sums, Ints unsigned_bytes, Ints signed_bytes) {
 COQUANT_INLINE Ints finish(Sums sums) {
   return (Ints)_mm256_madd_epi16((Register)sums, _mm256_set1_epi16(1));
 }
+COQUANT_INLINE Ints magnitudes(Ints bytes) { return (Ints)_mm256_abs_epi8((Register)bytes); }
+COQUANT_INLINE bool any(Ints v) { return _mm256_movemask_epi8((Register)v); }
+COQUANT_INLINE Ints first_lanes(const int32_t* from, int count) {
+  return (Ints)_mm256_maskload_epi32(from, (Register)(lane_numbers() < count));
+}
 // Full bytes on both sides would saturate a pair, so one operand takes both signs.
 COQUANT_INLINE Ints signed_dot(Ints a, Ints b) {
-  return finish((Shorts)_mm256_maddubs_epi16(_mm256_abs_epi8((Register)a),
-                                             _mm256_sign_epi8((Register)b, (Register)a)));
+  return finish((Shorts)_mm256_maddubs_epi16((Register)magnitudes(a), _mm256_sign_epi8((Register)b, (Register)a)));
 }
 #endif
 
