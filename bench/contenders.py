@@ -1,39 +1,74 @@
 """The models that bench/speed.py times, each called as its users call it."""
 
+import copy
 import time
+from ctypes import CDLL
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import coquant  # isort: skip
 import torch
 from torchao.quantization import quantize_
-from transformers import AutoModelForCausalLM, DynamicCache
+from transformers import AutoConfig, AutoModelForCausalLM, DynamicCache
 
+from bench.llama_cpp_peer import LlamaCpp, build, write_q4_0
 from bench.peers import TORCHAO, stored_bytes, torchao_model
 
-RECIPES, LLAMA_CPP = ("default", "w4a8"), "llama.cpp Q4_0"
+RECIPES = ("default", "w4a8")
+LLAMA_CPP = "llama.cpp Q4_0"
+FORKS = ("ik_llama.cpp Q4_0", "ik_llama.cpp Q4_0, repacked")
 
 
-def prepare(name: str, source: str, work: Path) -> None:
-    """Converts the model, unless `work` has the result."""
-    kind = name.removesuffix(", compiled")
+@dataclass(frozen=True)
+class Setting:
+    source: str  # the float model
+    work: Path  # keeps the converted ones
+    llama_cpp: Path | None  # where each is installed
+    ik_llama_cpp: Path | None
+    random: bool  # then one block is quantized, and stands for all
+
+    def library(self, name: str) -> CDLL:
+        fork = name in FORKS
+        if (prefix := self.ik_llama_cpp if fork else self.llama_cpp) is None:
+            raise ValueError(f"{name} needs {'--ik-llama-cpp' if fork else '--llama-cpp'}.")
+        return build(prefix.resolve(), self.work / f"peer-{name.replace(' ', '')}.so", fork)
+
+
+def prepare(name: str, setting: Setting) -> None:
+    """Converts the model, unless the work folder has the result."""
+    kind, work = name.removesuffix(", compiled"), setting.work
     if kind in RECIPES and not (work / kind).exists():
-        model = AutoModelForCausalLM.from_pretrained(source)
-        calibration = coquant.calibrate(model, torch.randint(1000, (2, 256)))
+        fewer = {"num_hidden_layers": 1} if setting.random else {}
+        model = AutoModelForCausalLM.from_pretrained(setting.source, **fewer)
+        dtype = model.dtype
+        calibration = coquant.calibrate(model.float(), torch.randint(1000, (2, 256)))
         quantize_(model, coquant.coquant_config(calibration, kind))
-        model.save_pretrained(work / kind)
-    if name == LLAMA_CPP and not (work / "q4_0.gguf").exists():
-        from bench.llama_cpp_peer import write_q4_0
+        if setting.random:
+            _repeat_block(model, AutoConfig.from_pretrained(setting.source).num_hidden_layers)
+        model.to(dtype).save_pretrained(work / kind)
+    if name in (LLAMA_CPP, *FORKS) and not (work / "q4_0.gguf").exists():
+        model = AutoModelForCausalLM.from_pretrained(setting.source)
+        write_q4_0(setting.library(LLAMA_CPP), model, work / "q4_0.gguf")
 
-        write_q4_0(AutoModelForCausalLM.from_pretrained(source), work / "q4_0.gguf")
+
+def _repeat_block(model: Any, count: int) -> None:
+    """Each copy has tensors and sites of its own, so that a step reads as many bytes."""
+    blocks = model.model.layers
+    for index in range(1, count):
+        blocks.append(block := copy.deepcopy(blocks[0], {id(model.config): model.config}))
+        block.self_attn.layer_idx = index
+        for weight in block.parameters():
+            if isinstance(weight, coquant.SubspaceQuantizedTensor):
+                site, *rest = weight.site_format
+                weight.site_format = (site.replace(".0.", f".{index}."), *rest)
+    model.config.num_hidden_layers = count
 
 
-def load(name: str, source: str, work: Path) -> Any:
-    if name != LLAMA_CPP:
-        return Generator(name, source, work)
-    from bench.llama_cpp_peer import LlamaCpp
-
-    return LlamaCpp(work / "q4_0.gguf")
+def load(name: str, setting: Setting) -> "Generator | LlamaCpp":
+    if name in (LLAMA_CPP, *FORKS):
+        return LlamaCpp(setting.library(name), setting.work / "q4_0.gguf", "repacked" in name)
+    return Generator(name, setting.source, setting.work)
 
 
 def _best_dtype(kind: str) -> torch.dtype:

@@ -1,17 +1,30 @@
-"""llama.cpp's Q4_0 as a peer, on a Llama-architecture model. Only its speed is used, so the file
-has no tokenizer, and the rotary layout is left as transformers has it."""
+"""Q4_0 in llama.cpp and in its fork ik_llama.cpp, on a Llama-architecture model. Only its speed is
+used, so the file has no tokenizer, and the rotary layout is left as transformers has it."""
 
 import ctypes
-import time
+import subprocess
 from pathlib import Path
 from typing import Any
 
 import gguf
-import llama_cpp as lib
 import torch
 
 
-def write_q4_0(model: Any, path: Path) -> None:
+def build(prefix: Path, output: Path, fork: bool) -> ctypes.CDLL:
+    """Our few calls, against the llama.cpp that is installed under `prefix`."""
+    found = next(prefix.glob("lib*/libllama.so"), None)
+    if found is None:
+        raise FileNotFoundError(
+            f"{prefix} holds no lib/libllama.so; docs/results.md says how to get one."
+        )
+    flags = ["-O2", "-shared", "-fPIC", *(["-DFORK"] if fork else []), "-I", prefix / "include"]
+    linking = [found, f"-Wl,--disable-new-dtags,-rpath,{found.parent}"]
+    source = Path(__file__).with_suffix(".cpp")
+    subprocess.run(["g++", *flags, source, *linking, "-o", output], check=True)
+    return ctypes.CDLL(str(output))
+
+
+def write_q4_0(library: ctypes.CDLL, model: Any, path: Path) -> None:
     """Through llama.cpp's own quantizer, which also picks the head's format."""
     config, half = model.config, path.with_suffix(".f16")
     writer = gguf.GGUFWriter(half, "llama")
@@ -23,7 +36,7 @@ def write_q4_0(model: Any, path: Path) -> None:
     writer.add_head_count_kv(config.num_key_value_heads)
     writer.add_layer_norm_rms_eps(config.rms_norm_eps)
     writer.add_vocab_size(config.vocab_size)
-    writer.add_tokenizer_model("none")
+    writer.add_tokenizer_model("no_vocab")
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
     for name, tensor in model.named_parameters():
         data = tensor.detach().to(torch.float16 if tensor.dim() == 2 else torch.float32).numpy()
@@ -32,46 +45,24 @@ def write_q4_0(model: Any, path: Path) -> None:
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
-    options = lib.llama_model_quantize_default_params()
-    options.ftype = lib.LLAMA_FTYPE_MOSTLY_Q4_0
-    if lib.llama_model_quantize(bytes(half), bytes(path), ctypes.byref(options)):
+    if library.quantize_q4_0(bytes(half), bytes(path)):
         raise RuntimeError("llama.cpp could not quantize the model")
     half.unlink()
 
 
 class LlamaCpp:
-    """With weight repacking and flash attention, as llama.cpp chooses by default."""
+    """With flash attention. llama.cpp repacks its weights by default; the fork does if asked."""
 
-    def __init__(self, path: Path) -> None:
-        lib.llama_backend_init()
-        self.model = lib.llama_model_load_from_file(bytes(path), lib.llama_model_default_params())
-        self.vocabulary = lib.llama_vocab_n_tokens(lib.llama_model_get_vocab(self.model))
-        self.bytes = path.stat().st_size
+    def __init__(self, library: ctypes.CDLL, path: Path, repack: bool) -> None:
+        self.library, self.bytes = library, path.stat().st_size
+        library.load.restype = ctypes.c_void_p
+        self.model = ctypes.c_void_p(library.load(bytes(path), repack))
+        if not self.model:
+            raise RuntimeError(f"llama.cpp could not load {path}")
 
     def run(self, batch: int, history: int, prompt: int, new: int, _patience: float) -> list[float]:
         """The times at which it starts, and at which each new token is ready."""
-        prompt += history
-        options = lib.llama_context_default_params()
-        options.n_ctx, options.n_seq_max = batch * (prompt + new + 256), batch
-        options.n_batch = max(512, batch * prompt)
-        options.n_threads = options.n_threads_batch = torch.get_num_threads()
-        context = lib.llama_init_from_model(self.model, options)
-        tokens, times, done = lib.llama_batch_init(batch * prompt, 0, 1), [time.perf_counter()], 0
-        for length in [prompt] + [1] * (new - 1):
-            tokens.n_tokens = batch * length
-            for i in range(tokens.n_tokens):
-                sequence, offset = divmod(i, length)
-                tokens.token[i], tokens.pos[i] = (7 * i + done) % self.vocabulary, done + offset
-                tokens.n_seq_id[i], tokens.seq_id[i][0], tokens.logits[i] = (
-                    1,
-                    sequence,
-                    offset == length - 1,
-                )
-            if lib.llama_decode(context, tokens):
-                raise RuntimeError("llama.cpp could not decode")
-            lib.llama_synchronize(context)
-            done += length
-            times.append(time.perf_counter())
-        lib.llama_batch_free(tokens)
-        lib.llama_free(context)
-        return times
+        times, threads = (ctypes.c_double * (new + 1))(), torch.get_num_threads()
+        if self.library.run(self.model, batch, history + prompt, new, threads, times):
+            raise RuntimeError("llama.cpp could not decode")
+        return list(times)

@@ -1,6 +1,7 @@
 """Whole models through `generate`, against transformers, torchao and llama.cpp.
 
     python -m bench.speed WORK_FOLDER [--model NAME_OR_FOLDER] [--only NAME ...]
+                          [--llama-cpp PREFIX] [--ik-llama-cpp PREFIX]
 
 With no model, Llama-3.2-1B's shape with random weights. Each contender has a process of its own,
 and the same threads. WORK_FOLDER keeps the converted models between runs.
@@ -15,7 +16,6 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
-from itertools import pairwise
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -35,15 +35,16 @@ from bench.common import (
     spread,
     table,
 )
-from bench.contenders import LLAMA_CPP, RECIPES, load, prepare
+from bench.contenders import FORKS, LLAMA_CPP, RECIPES, Setting, load, prepare
 from bench.peers import TORCHAO
 from coquant.kernels.cpu.build import TARGETS
 
-PROMPT, NEW, ROUNDS, PATIENCE = 512, 64, 3, 10
+PROMPT, NEW, PATIENCE = 512, 32, 10
+ROUNDS = {"prefill": 3, "decode": 9, "decode, batch 8": 3, "decode after 2,048": 1}
 # The batch, and the tokens of history.
-DECODING = {"decode": (1, 16), "decode, batch 8": (8, 16), "decode after 4,096": (1, 4096)}
+DECODING = {"decode": (1, 16), "decode, batch 8": (8, 16), "decode after 2,048": (1, 2048)}
 # These take turns, so that a noisy minute hits them all. The others would not fit in memory too.
-CLOSE = (*(f"{name}{mode}" for mode in (", compiled", "") for name in RECIPES), LLAMA_CPP)
+CLOSE = (*RECIPES, "default, compiled", LLAMA_CPP, *FORKS)
 CONTENDERS = (
     *CLOSE,
     *(f"{name}, compiled" for name in TORCHAO),
@@ -52,37 +53,37 @@ CONTENDERS = (
 _contender: Any = None  # of this process
 
 
-def start(name: str, source: str, work: Path) -> dict[str, Any]:
+def start(name: str, setting: Setting) -> dict[str, Any]:
     global _contender
     imported = peak_bytes()
-    _contender = load(name, source, work)
+    _contender = load(name, setting)
     started = time.perf_counter()
     _contender.run(1, 0, PROMPT, 3, PATIENCE)
     first = time.perf_counter() - started
     return {"first call": first, "bytes": _contender.bytes, "memory": peak_bytes() - imported}
 
 
-def measure(task: str) -> list[float]:
-    """Tokens a second: of one prefill, or of each decoding step."""
+def measure(task: str) -> float:
+    """Tokens a second, over one prefill or one run of decoding steps."""
     if task == "prefill":
         began, ended = _contender.run(1, 0, PROMPT, 1, PATIENCE)
-        return [PROMPT / (ended - began)]
+        return PROMPT / (ended - began)
     batch, history = DECODING[task]
     steps = _contender.run(batch, history, 1, NEW + 3, PATIENCE)[3:]  # the first may compile
-    return [batch / (b - a) for a, b in pairwise(steps)]
+    return batch * (len(steps) - 1) / (steps[-1] - steps[0])
 
 
-def heat(names: list[str], source: str, work: Path) -> dict[str, dict[str, Any]]:
+def heat(names: list[str], setting: Setting) -> dict[str, dict[str, Any]]:
     with ExitStack() as stack:
         processes = {name: stack.enter_context(_process()) for name in names}
-        results = {n: p.submit(start, n, source, work).result() for n, p in processes.items()}
-        for task in ("prefill", *DECODING):
+        results = {n: p.submit(start, n, setting).result() for n, p in processes.items()}
+        for task in ROUNDS:
             spent = dict.fromkeys(names, 0.0)
-            for name in names * ROUNDS:
+            for name in names * ROUNDS[task]:
                 if spent[name] < PATIENCE * len(names):
                     started = time.perf_counter()
-                    speeds = processes[name].submit(measure, task).result()
-                    results[name].setdefault(task, []).extend(speeds)
+                    speed = processes[name].submit(measure, task).result()
+                    results[name].setdefault(task, []).append(speed)
                     spent[name] += time.perf_counter() - started
             for name in names:
                 print(f"{name}, {task}: {spread(results[name][task])}", file=sys.stderr)
@@ -137,13 +138,15 @@ def report(results: dict[str, Any], label: str, source: str, bandwidth: float, r
         }
         for name, result in results.items()
     ]
-    peers = ["llama_cpp_python"] if LLAMA_CPP in results else []
+    rounds = ", ".join(f"{count} of {task}" for task, count in ROUNDS.items()).replace(
+        ", batch", " at batch"
+    )
     plot(results, RESULTS / f"speed-{label}.png")
     publish(
         f"speed-{label}",
         f"# Speed: {label}",
-        f"{conditions('torchao', *peers)} Tokens a second: the median and range of {ROUNDS} "
-        f"prefills of {PROMPT}, and of {ROUNDS} × {NEW} decoding steps; a slow contender stops "
+        f"{conditions('torchao')} Tokens a second: the median and range of runs ({rounds}). A "
+        f"prefill is {PROMPT} tokens, and a run of decoding {NEW} steps; a slow contender stops "
         f"sooner, after at least {PATIENCE} s. MB is what a token reads. Peak memory is the growth "
         "after imports, through the first call, compiler included. "
         f"The machine read {bandwidth:.1f} GB/s and multiplied bytes at {rate:.0f} GOP/s.",
@@ -157,18 +160,22 @@ def main() -> None:
     parser.add_argument("--model")
     parser.add_argument("--name", help="for the results' files (default: the model's)")
     parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=CONTENDERS)
+    for name in ("llama.cpp", "ik_llama.cpp"):
+        flag = "--" + name.replace(".", "-").replace("_", "-")
+        parser.add_argument(flag, type=Path, help=f"the folder with {name}'s include and lib")
     options = parser.parse_args()
     work, results = options.work.resolve(), {}
     work.mkdir(parents=True, exist_ok=True)
     source = options.model or str(random_llama(work / "float", **LLAMA_1B))
+    setting = Setting(source, work, options.llama_cpp, options.ik_llama_cpp, not options.model)
     for name in options.only:
         with _process() as process:
-            process.submit(prepare, name, source, work).result()
+            process.submit(prepare, name, setting).result()
     bandwidth, rate = machine_limits(work)
     label = options.name or (Path(options.model).name if options.model else "Llama-3.2-1B-shape")
     close = [name for name in options.only if name in CLOSE]
     for names in (close, *([name] for name in options.only if name not in CLOSE)):
-        results |= heat(names, source, work)
+        results |= heat(names, setting)
         if results:  # so that a peer which fails loses only its own row
             report(results, label, source, bandwidth, rate)
 

@@ -97,6 +97,7 @@ def test_sums_are_exact_at_the_extreme_codes(implementation, bits, reach, tokens
         levels[row, :-high], levels[row, -high:] = weight_levels(bits)[end], weight_levels(8)[end]
     codes = torch.randint(-reach, reach + 1, (tokens, width), dtype=torch.int8)
     codes[0], codes[1] = reach, -reach
+    levels[2], levels[3] = (levels[:2].gather(0, (s * codes[2:3] > 0).long())[0] for s in (1, -1))
     packed = [pack(levels[:, :-high], bits)], [pack(levels[:, -high:], 8)]
     for part, columns in enumerate((slice(None, -high), slice(-high, None))):
         scales = torch.eye(3)[part, :, None].repeat(1, 20)
