@@ -40,6 +40,7 @@ def compile(model: nn.Module, **options: object) -> nn.Module:
     if next(iter(packed.weights.values())).is_cpu:
         backend()  # loads the C++ kernels, so that the graphs call them directly
     twin = copy.copy(model)
+    vars(twin)["coquant_source"] = model  # the hooks that they share refer to it only weakly
     if (record := vars(model).get("coquant_record")) is not None:
         mark_quantized(twin, record)
     replace_forward(twin, _forward, _Graphs(options))
