@@ -34,7 +34,6 @@ from transformers import PreTrainedConfig
 __all__ = [
     "OpOverload",
     "TorchDispatchMode",
-    "core_aten_decompositions",
     "detect_fake_mode",
     "return_and_correct_aliasing",
     "tree_flatten",
@@ -122,6 +121,10 @@ def dynamic_layer_attributes() -> AbstractContextManager[object]:
     from torch._dynamo import config
 
     return config.patch(force_nn_module_property_static_shapes=False)
+
+
+def core_decompositions() -> Decompositions:
+    return cast(Decompositions, core_aten_decompositions())
 
 
 def inductor_decompositions() -> Decompositions:

@@ -12,7 +12,7 @@ from torch.fx.node import Argument
 from coquant.internals import (
     METADATA_CHECK,
     Decompositions,
-    core_aten_decompositions,
+    core_decompositions,
     functionalized,
     inductor_decompositions,
 )
@@ -33,7 +33,7 @@ def lower_to_aten(module: GraphModule) -> int:
     insert_quantizers(module)
     nodes = calls(module, *REFERENCES)
     for node in nodes:
-        _inline(module, node, REFERENCES[node.target], core_aten_decompositions().materialize())
+        _inline(module, node, REFERENCES[node.target], core_decompositions())
     return finish(module, len(nodes))
 
 
