@@ -9,7 +9,7 @@ from coquant.checkpoint.layout import BUFFER_PREFIX
 from coquant.checkpoint.shards import Shards
 from coquant.models.linears import Conv1DLinear
 from coquant.models.offload import stored
-from coquant.models.ties import declared_sharers, sharers
+from coquant.models.ties import are_tied, declared_sharers, sharers
 from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
 
 _HALVES = (torch.float16, torch.bfloat16)
@@ -23,10 +23,7 @@ def float_tensors(model: Any, quantized: set[str]) -> dict[str, Tensor]:
     for name in quantized & {key.removesuffix(".weight") for key in (*ties, *ties.values())}:
         followers = set(sharers(model, name)) & set(declared_sharers(model, name))
         skipped |= {f"{other}.weight" for other in followers}
-    for target, source in ties.items():
-        tensor = model.get_parameter_or_buffer(target)
-        if tensor is model.get_parameter_or_buffer(source) or tensor.is_meta:
-            skipped.add(target)
+    skipped |= {target for target, source in ties.items() if are_tied(model, target, source)}
     tensors = {}
     for prefix, module in model.named_modules():
         own = (*module.named_parameters(prefix, False), *module.named_buffers(prefix, False))

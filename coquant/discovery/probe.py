@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from torch import Tensor, nn
 from transformers import PreTrainedModel
+from transformers.modeling_outputs import BaseModelOutput
 
 from coquant.attention.interface import exact_attention
 from coquant.discovery.blocks import find_blocks
@@ -18,11 +19,12 @@ from coquant.models.linears import LINEAR_TYPES, features
 
 def probe(model: nn.Module, batch: Batch) -> Structure:
     """Raises ValueError for a model that cannot be served. Changes nothing."""
-    calls, _, borrowed = watch(model, batch, wants_example=needs_checking)
+    calls, output, borrowed = watch(model, batch, wants_example=needs_checking)
     structure = Structure([Block("")])
     if isinstance(model, PreTrainedModel):
         structure = Structure(find_blocks(model, calls))
         if is_decoder(model):
+            batch = _encoded(batch, output)
             with exact_attention(model):
                 cached = watch(model, batch, use_cache=True)
                 step = next_step(model, batch, cached.output)
@@ -37,6 +39,13 @@ def probe(model: nn.Module, batch: Batch) -> Structure:
         reasons = "".join(f" {name}: {why}." for name, why in list(structure.floats.items())[:3])
         raise ValueError(f"The model has no quantizable linear layer.{reasons}")
     return structure
+
+
+def _encoded(batch: Batch, output: object) -> Batch:
+    """Trials of the cache need not run an encoder again."""
+    if (states := getattr(output, "encoder_last_hidden_state", None)) is None:
+        return batch
+    return Batch(batch.args, batch.kwargs | {"encoder_outputs": BaseModelOutput(states)})
 
 
 def check_servable(model: nn.Module) -> None:

@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
+from torchao.quantization import quantize_
 from transformers import (
     AutoConfig,
     AutoModelForSeq2SeqLM,
@@ -188,3 +189,16 @@ def test_a_pipeline():
     )
     expected = tokenizer.decode(model.generate(features, **options)[0], skip_special_tokens=True)
     assert expected and recognise(audio, generate_kwargs=options)["text"] == expected
+
+
+@pytest.mark.parametrize("head_bits", [8, None])
+def test_an_offloaded_head_that_the_config_wrongly_ties(head_bits, tmp_path):
+    original = build("Flan-T5")
+    original.save_pretrained(tmp_path / "float")
+    model = AutoModelForSeq2SeqLM.from_pretrained(
+        tmp_path / "float", device_map={"": "disk"}, offload_folder=tmp_path / "offload"
+    )
+    calibration = coquant.calibrate(model, tokens(1, 20))
+    quantize_(model, coquant.coquant_config(calibration, low_bits=8, head_bits=head_bits))
+    model.save_pretrained(tmp_path / "packed")
+    assert worst_error(read(coquant.load(tmp_path / "packed")), read(original)) < 0.15
