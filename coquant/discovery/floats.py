@@ -44,6 +44,8 @@ def reasons_for_float(
             reasons[name] = "outside the blocks"
         elif any(owners[id(matrix)] > 1 for matrix in matrices):
             reasons[name] = "shares its weight with another layer"
+        elif is_fused_experts(module) and is_adapted(model.get_submodule(name.rpartition(".")[0])):
+            reasons[name] = "an adapter adds to its weight"
         elif is_fused_experts(module):
             if type(module) not in experts_agree:
                 experts_agree[type(module)] = _acts_as_experts(seen[name])

@@ -6,7 +6,10 @@ from typing import Any, NoReturn
 from torch import nn
 from torch.nn.modules.module import register_module_module_registration_hook
 
+from coquant.internals import parameters_of
 from coquant.tensor import SubspaceQuantizedTensor
+
+_HOLDS_COPIES = "coquant_holds_copies"
 
 
 def without_wrapper(model: nn.Module) -> nn.Module:
@@ -40,21 +43,36 @@ def adapter_modules(model: nn.Module) -> set[str]:
 
 @functools.cache
 def guard_future_adapters() -> None:
-    """Make an adapter that is put on a packed layer refuse to merge. peft takes our tensors for
-    torchao's, and its own refusal would recommend torchao's loader. It has no registry that a
-    library can join, so this watches for its wrappers; it touches no other module."""
+    """peft takes our tensors for torchao's, and has no registry that a library can join. So this
+    watches for its wrappers being built around packed layers; it touches no other module."""
     register_module_module_registration_hook(_guard)
 
 
 def guard_adapter(model: nn.Module, name: str) -> None:
-    """The same for an adapter that the packed layer `name` has already."""
+    """For an adapter that the packed layer `name` has already."""
     parent, _, own = name.rpartition(".")
     _guard(model.get_submodule(parent), own, model.get_submodule(name))
 
 
 def _guard(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    if name == "base_layer" and isinstance(getattr(child, "weight", None), SubspaceQuantizedTensor):
-        vars(parent)["merge"] = _refuse_merge
+    if child is None:
+        return
+    if name == "base_layer" and _is_packed(child):
+        if isinstance(child, nn.Embedding) and "Linear" in type(parent).__name__:
+            raise ValueError(
+                "peft takes a packed embedding for a linear layer. To adapt the embedding, add the "
+                "adapter before quantizing, or quantize with head_bits=None."
+            )
+        vars(parent)["merge"] = _refuse_merge  # its own refusal recommends torchao's loader
+    elif name == "modules_to_save" and is_adapted(parent):
+        vars(child)[_HOLDS_COPIES] = True
+    elif _HOLDS_COPIES in vars(parent):  # a copy that is to be trained in full needs floats
+        for layer in filter(_is_packed, child.modules()):
+            layer.weight = nn.Parameter(layer.get_parameter("weight").dequantize())
+
+
+def _is_packed(module: nn.Module) -> bool:
+    return isinstance(parameters_of(module).get("weight"), SubspaceQuantizedTensor)
 
 
 def _refuse_merge(*_: object, **__: object) -> NoReturn:

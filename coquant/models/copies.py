@@ -1,7 +1,7 @@
 """Copies of modules that share, or replace, the original's tensors."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 from types import MethodType
 
@@ -14,9 +14,10 @@ from coquant.models.linears import convert_conv1d
 from coquant.models.offload import forget_hooks, stored
 
 
-def float_copy(module: nn.Module, device: torch.device) -> nn.Module:
-    """A float32 copy to calibrate on, with every linear an `nn.Linear`. The original is not
-    touched, and a weight that is already float32 on `device` is not duplicated."""
+def float_copy(module: nn.Module, device: torch.device, fused: Container[str] = ()) -> nn.Module:
+    """A float32 copy to calibrate on, with every linear an `nn.Linear`, and so every expert but
+    those named in `fused`. The original is not touched, and a weight that is already float32 on
+    `device` is not duplicated."""
 
     def convert(owner: nn.Module, name: str) -> Tensor:
         tensor = stored(owner, name)
@@ -26,7 +27,7 @@ def float_copy(module: nn.Module, device: torch.device) -> nn.Module:
     twin = copy_tree(module, convert).eval()
     for name, child in list(twin.named_modules()):
         forget_hooks(child)
-        if is_fused_experts(child):
+        if is_fused_experts(child) and name not in fused:
             twin.set_submodule(name, split(child))
     convert_conv1d(twin)
     return twin

@@ -14,7 +14,6 @@ from coquant.calibration.calibrate import Calibration
 from coquant.discovery.floats import ADAPTER
 from coquant.discovery.structure import Block, Site
 from coquant.discovery.watching import evaluating
-from coquant.models.copies import float_copy
 from coquant.models.footprint import describe_reasons
 from coquant.models.install import Packed
 from coquant.models.offload import execution_device, stored
@@ -127,7 +126,7 @@ class Quantizer:
 
     def _block(self, depth: int, highs: dict[str, int], store: HiddenStates) -> Packed:
         block, recipe = self.structure.blocks[depth], self.recipe
-        copy: Any = float_copy(self.model.get_submodule(block.name), self.device)
+        copy: Any = self.replay.copy(depth)
         observer = self._observe(depth, copy, store)
         packed = Packed()
         for site in self.team.share(block.sites):

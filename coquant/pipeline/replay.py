@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from coquant.attention.interface import our_attention
 from coquant.discovery.caches import MISMATCHES
-from coquant.discovery.structure import Batch, Structure, needs_our_attention
+from coquant.discovery.structure import Batch, Structure, needs_our_attention, within
 from coquant.discovery.watching import (
     evaluating,
     first_argument,
@@ -25,6 +25,7 @@ from coquant.discovery.watching import (
     run,
 )
 from coquant.internals import tree_map_only
+from coquant.models.copies import float_copy
 from coquant.pipeline.states import State, call_for_state, hidden_of, is_storable, restore
 
 States = Mapping[int, State]  # by depth: what block `depth - 1` left
@@ -45,6 +46,12 @@ class Replay:
     def needs(self, depth: int) -> list[int]:
         """The depths of the states from which block `depth`, or after the last the head, runs."""
         return [d for d in range(1, depth + 1) if self.skips and (d == depth or d in self.lasting)]
+
+    def copy(self, depth: int) -> nn.Module:
+        """Of block `depth`, in float32."""
+        block = self.structure.blocks[depth]
+        floats = {block.local(name) for name in self.structure.floats if within(name, block.name)}
+        return float_copy(self.model.get_submodule(block.name), self.device, floats)
 
     def block(self, depth: int, copy: nn.Module, batch: Batch, states: States) -> State | None:
         """Runs `copy` in the place of block `depth`. Returns the next depth's state, if any."""

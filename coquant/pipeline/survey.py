@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from coquant.discovery.structure import Batch, Block, Site
 from coquant.discovery.watching import first_argument
 from coquant.internals import tree_map_only
-from coquant.models.copies import copy_tree, float_copy
+from coquant.models.copies import copy_tree
 from coquant.models.offload import stored
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.replay import Replay, States
@@ -80,13 +80,9 @@ def _sensitivities(
 ) -> dict[str, float]:
     blocks = replay.structure.blocks
     measured: dict[str, float] = {}
-
-    def copy(depth: int) -> nn.Module:
-        return float_copy(replay.model.get_submodule(blocks[depth].name), replay.device)
-
     with tqdm(total=3 * len(blocks), desc="Weighing sites", delay=2) as progress:
         for depth in range(len(blocks)):
-            block = copy(depth)
+            block = replay.copy(depth)
             for index, batch in enumerate(batches):
                 state = replay.block(depth, block, batch, store.get(replay.needs(depth), index))
                 assert state is not None
@@ -100,7 +96,7 @@ def _sensitivities(
         ]
         for depth in reversed(range(len(blocks))):
             store.drop(depth + 1)
-            taps = _Taps(blocks[depth], copy(depth))
+            taps = _Taps(blocks[depth], replay.copy(depth))
             for index, batch in enumerate(batches):
                 states = store.get(replay.needs(depth), index)
                 _backward(replay, depth, taps, batch, states, gradients[index])

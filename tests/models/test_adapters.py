@@ -121,3 +121,31 @@ def test_the_way_out_of_merging(llama, packed_llama, tmp_path):
     merged = peft.PeftModel.from_pretrained(copy.deepcopy(llama), tmp_path).merge_and_unload()
     quantize_(merged, coquant.coquant_config(coquant.calibrate(merged, tokens()), **EIGHT_BITS))
     assert distance(logits(merged), logits(trained)) < 0.07
+
+
+def test_a_module_that_is_trained_in_full_gets_a_float_copy(tmp_path):
+    packed = quantized(tiny("Llama 2"), **EIGHT_BITS)
+    model = adapted(packed, modules_to_save=["lm_head", "embed_tokens"])
+    assert distance(logits(model), logits(adapted(packed))) < 0.05
+    trained = [g for name, g in gradients(model).items() if "modules_to_save" in name]
+    assert len(trained) == 2 and all(gradient.any() for gradient in trained)
+    model.save_pretrained(tmp_path)
+    assert torch.equal(logits(peft.PeftModel.from_pretrained(packed, tmp_path)), logits(model))
+
+
+def test_an_adapter_on_the_embedding_must_come_first(llama, packed_llama):
+    with pytest.raises(ValueError, match="adapter before quantizing"):
+        adapted(packed_llama, target_modules=["embed_tokens"])
+    original = adapted(llama, target_modules=["embed_tokens", "lm_head"])
+    assert distance(logits(quantized(original, **EIGHT_BITS)), logits(original)) < 0.05
+
+
+def test_experts_with_an_adapter_stay_in_float():
+    original = adapted(tiny("Mixtral"))
+    model = quantized(original, **EIGHT_BITS)
+    with Choices() as choices:
+        expected = logits(original)
+    with Choices(choices):
+        assert distance(logits(model), expected) < 0.05
+    floats = coquant.footprint(model.get_base_model()).left_in_float
+    assert any("experts" in name and "adapter" not in name for name in floats)
