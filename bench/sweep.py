@@ -7,12 +7,14 @@ python -m bench.sweep [TYPE ...]   # with types, only their rows are renewed
 import argparse
 import copy
 import json
+import os
 import tempfile
 import traceback
 import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import coquant  # isort: skip
 import torch
@@ -24,6 +26,7 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 
 from bench.common import RESULTS, table
 from bench.tiny_models import tiny_model
+from coquant.runtime.tapes import Tapes
 
 TOLERANCE = 0.1  # of each position's logits, relative to the float model's
 FAILURES = ("wrong", "crashed")
@@ -39,6 +42,7 @@ class Outcome:
     packed: float = 0.0  # share of the blocks' weights
     error: float = 0.0  # at the worst position
     cache: str = ""
+    taped: bool = False  # whether its decoding steps took the fast path
 
 
 class Choices(TorchFunctionMode):
@@ -109,14 +113,16 @@ def try_type(model_type: str) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
         model.save_pretrained(folder)
         loaded = coquant.load(folder)
-        with Choices(choices):
-            reopens = worst_error(read_and_continue(loaded, ids, 16)[0], got) < 1e-5
+        with mock.patch.dict(os.environ, COQUANT_FAST_PATH="0"):
+            eager, _ = read_and_continue(model, ids, 16)
+        reopens = worst_error(read_and_continue(loaded, ids, 16)[0], eager) < 1e-5
     error, limit = worst_error(got, expected), TOLERANCE
     if error >= limit:  # a few random models magnify any noise
         with Choices(choices):
             limit = worst_error(read_and_continue(_jittered(original), ids, 16)[0], expected)
-    notes = [] if reopens else ["differs after loading"]
+    notes = [] if reopens else ["differs after loading, or on the fast path"]
     notes += [f"1% of noise in the float weights gives {limit:.3f}"] * (error >= TOLERANCE)
+    notes += filter(None, [calibration.structure.cache_obstacle])
     blocks = [model.get_submodule(block.name) for block in calibration.structure.blocks]
     return Outcome(
         "works" if reopens and error < limit else "wrong",
@@ -124,6 +130,7 @@ def try_type(model_type: str) -> Outcome:
         round(_packed_share(blocks), 3),
         round(error, 3),
         _cache_kind(cache),
+        _is_taped(loaded),
     )
 
 
@@ -139,6 +146,11 @@ def _packed_share(blocks: list[nn.Module]) -> float:
     matrices = {p for block in blocks for p in block.parameters() if p.dim() > 1}
     packed = [p for p in matrices if isinstance(p, coquant.SubspaceQuantizedTensor)]
     return sum(p.numel() for p in packed) / sum(p.numel() for p in matrices)
+
+
+def _is_taped(model: nn.Module) -> bool:
+    bound = getattr(vars(model).get("forward"), "args", ())
+    return any(any(tapes.steps.values()) for tapes in bound if isinstance(tapes, Tapes))
 
 
 def _cache_kind(cache: Any) -> str:
