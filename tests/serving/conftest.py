@@ -6,6 +6,8 @@ from tokenizers import Tokenizer, decoders, models
 
 from helpers import VOCABULARY
 
+pytest.register_assert_rewrite("servers")
+
 TEMPLATE = (
     "{% for m in messages %}"
     "{% if m.content == 'forbidden' %}{{ raise_exception('no such talk') }}{% endif %}"

@@ -40,15 +40,6 @@ def saved(model, folder, *recipe, **overrides):
     return model
 
 
-def with_float_cache(model):
-    """For calls that use no cache. Our attention runs in floats where it finds no codec."""
-    for module in model.modules():
-        if hasattr(module, "kv_codec"):
-            del module.kv_codec
-            module._forward_pre_hooks.clear()
-    return model
-
-
 def import_here(*architectures):
     """Or vLLM starts a process to inspect each class, which takes longer than a test."""
     for name in architectures:

@@ -27,14 +27,13 @@ def wait_for(condition, seconds=600):
 
 
 @contextmanager
-def running(command, log, ready, **environment):
+def running(command, log, ready):
     """The process, and the match of `ready` in its output. It is stopped as by Ctrl-C."""
     with log.open("w") as output:
         process = subprocess.Popen(
             list(map(str, command)),
             stdout=output,
             stderr=output,
-            env=os.environ | environment,
             start_new_session=True,
             # A job in the background of a shell inherits an ignored SIGINT.
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
@@ -123,7 +122,8 @@ class OpenAIContract:
 
     @pytest.mark.parametrize("stream", [False, True])
     def test_a_long_prompt_is_refused(self, client, continuation, positions, stream):
-        for prompt in ("x" * positions, [{"role": "user", "content": "x" * positions}]):
+        text = "x" * (positions + 1)
+        for prompt in (text, [{"role": "user", "content": text}]):
             with pytest.raises(openai.BadRequestError, match=str(positions)):
                 client.ask(prompt, stream=stream)
         assert client.reply("abc")[0] == continuation("abc", 12)

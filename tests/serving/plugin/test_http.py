@@ -25,8 +25,9 @@ def client(long_folder, tmp_path_factory):
         port = free.getsockname()[1]
     command = [Path(sys.executable).with_name("vllm"), "serve", long_folder(POSITIONS)]
     command += ["--host", "127.0.0.1", "--port", port, "--kv-cache-memory-bytes", 2**25]
+    command += ["--dtype", "float32", "--enforce-eager"]  # or vLLM would round to bfloat16
     log = tmp_path_factory.mktemp("vllm") / "log"
-    with running(command, log, "startup complete", VLLM_ENABLE_V1_MULTIPROCESSING="1"):
+    with running(command, log, "startup complete"):
         assert "the KV cache is packed" in log.read_text()
         yield Client(f"http://127.0.0.1:{port}/v1", command[2])
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 from vllm import SamplingParams
 
+from bench.serving.quality import drop_codecs
 from coquant import footprint, load
 from coquant.serving.vllm import loader
 from engines import (
@@ -17,7 +18,6 @@ from engines import (
     predictions,
     saved,
     wide,
-    with_float_cache,
 )
 from helpers import FAMILIES, build, tokens
 
@@ -106,7 +106,8 @@ def test_weights_and_cache_stay_packed_and_prefixes_are_reused(llama):
 
 def test_vllm_can_keep_its_own_cache(llama, log):
     folder = llama[1]
-    model = with_float_cache(load(folder))
+    model = load(folder)
+    drop_codecs(model)
     agrees(model, folder, additional_config={"coquant_packed_cache": False})
     assert log == ["coquant: vLLM keeps its own KV cache, since coquant_packed_cache is false."]
 
