@@ -31,10 +31,12 @@ class Snapshot:
         self.classes = list({type(owner) for owner in self.owners if isinstance(owner, nn.Module)})
         files = {sys.modules.get(kind.__module__) for kind in self.classes}
         self.tables += [vars(file) for file in files if file and file.__name__ != "__main__"]
+        self.empty = [table for table in self.tables if not table]  # most, and quicker to check
+        self.tables = [table for table in self.tables if table]
         self.numbers, self.objects = self._numbers(), self._objects()
 
     def holds(self, model: nn.Module) -> bool:
-        if model is not self.model or self._numbers() != self.numbers:
+        if model is not self.model or any(self.empty) or self._numbers() != self.numbers:
             return False
         objects = self._objects()
         return len(objects) == len(self.objects) and all(map(is_, objects, self.objects))
