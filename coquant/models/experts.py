@@ -96,6 +96,13 @@ class RoutedExperts(Experts):
         output = torch.zeros_like(hidden_states)
         count = len(self.linears("down_proj"))
         tracing = torch.compiler.is_compiling()  # a graph has to hold every expert
+        if not tracing and len(hidden_states) == 1:  # finding its rows would cost more than they do
+            weights = top_k_weights.split(1, 1)
+            for expert, slot in sorted((e, s) for s, e in enumerate(top_k_index[0].tolist())):
+                output = output + (self._expert(expert, hidden_states) * weights[slot]).to(
+                    output.dtype
+                )
+            return output
         for expert in range(count) if tracing else top_k_index.unique().tolist():
             tokens, slots = torch.where(top_k_index == expert)
             result = self._expert(expert, hidden_states[tokens])

@@ -3,6 +3,7 @@ variable, so it has to be called at every step."""
 
 import gc
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -29,6 +30,20 @@ LIBRARIES = sys.stdlib_module_names | {
 }
 
 
+_ASIDES = {"importlib", "logging", "warnings"}
+
+
+def _is_aside(frame: FrameType) -> bool:
+    """Whether it runs for an import or a message, as a notebook's output stream does."""
+    for caller, _line in traceback.walk_stack(frame):
+        file = caller.f_globals.get("__name__", "")
+        if file.partition(".")[0] in _ASIDES:
+            return True
+        if file == "coquant.runtime.tape.step":  # where the recording began
+            break
+    return False
+
+
 def foreign_hook(model: nn.Module) -> str | None:
     """Names the first hook that runs inside the model's forward pass and is not a library's."""
     if any(GLOBAL_HOOKS):
@@ -52,7 +67,7 @@ def watching_for_foreign_code(found: Callable[[str], None]) -> Iterator[None]:
         file, function = frame.f_globals.get("__name__", ""), frame.f_code.co_qualname
         # Named tuples and data classes generate their methods.
         is_generated = file.startswith("namedtuple_") or function.startswith("__create_fn__")
-        if file.partition(".")[0] not in LIBRARIES and not is_generated:
+        if file.partition(".")[0] not in LIBRARIES and not is_generated and not _is_aside(frame):
             found(f"{file}.{function}")
 
     tracer, collects = sys.gettrace(), gc.isenabled()

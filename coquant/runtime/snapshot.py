@@ -1,6 +1,7 @@
 """Tells whether a model is still what a tape or a compiled graph was made from."""
 
 import sys
+from collections.abc import Iterable
 from operator import attrgetter, is_
 
 from torch import Tensor, nn
@@ -23,7 +24,7 @@ class Snapshot:
     def __init__(self, model: nn.Module) -> None:
         self.model = model
         self.owners: list[object] = []  # whatever has attributes
-        self.tables: list[object] = [*GLOBAL_HOOKS]
+        self.tables: list[object] = [*GLOBAL_HOOKS, vars(nn.functional)]
         self.lists: list[list[object]] = []
         self.floats: list[Tensor] = []
         self._seen: set[int] = set()
@@ -50,6 +51,8 @@ class Snapshot:
 
     def _objects(self) -> list[object]:
         objects = [*map(type, self.owners), *map(_forward_of, self.classes)]
+        for kind in self.classes:
+            objects += vars(kind).values()
         for items in self.lists:
             objects += items
         return objects
@@ -68,11 +71,13 @@ class Snapshot:
             self._visit_all(own + (forward_tables(value) if isinstance(value, nn.Module) else []))
         elif isinstance(value, dict):
             self.tables.append(value)
-            self._visit_all(list(value.values()))
+            self._visit_all(value.values())
         elif isinstance(value, list):
             self.lists.append(value)
             self._visit_all(value)
+        elif isinstance(value, tuple):
+            self._visit_all(value)
 
-    def _visit_all(self, values: list[object]) -> None:
+    def _visit_all(self, values: Iterable[object]) -> None:
         for value in values:
             self._visit(value)

@@ -19,7 +19,7 @@ SWITCH = "COQUANT_FAST_PATH"
 
 class Tapes:
     def __init__(self) -> None:
-        self.lock = threading.Lock()  # a tape has one set of buffers, and uses every core
+        self.lock = threading.RLock()  # a tape has one set of buffers, and uses every core
         self.snapshot: Snapshot | None = None
         self.steps: dict[Hashable, TapedStep | None] = {}  # None where recording was refused
         self.unrepaid = 0  # recordings since the last replay
@@ -30,8 +30,9 @@ class Tapes:
         return Tapes, ()  # a tape is bound to this model's memory
 
     def forget_if_changed(self, model: nn.Module) -> None:
-        if (snapshot := self.snapshot) is not None and not snapshot.holds(model):
-            self.snapshot, self.steps = None, {}
+        with self.lock:
+            if self.snapshot is not None and not self.snapshot.holds(model):
+                self.snapshot, self.steps = None, {}
 
     def run(self, model: nn.Module, call: Call) -> object | None:
         """The step's output, or None if it has to run eagerly."""

@@ -30,6 +30,13 @@ def test_decoding_agrees_with_one_pass_and_with_no_cache(model):
     assert torch.equal(logits(model, ids, use_cache=False), logits(model, ids))
 
 
+def test_a_lone_token_reaches_the_same_experts():
+    model = quantized(tiny("Qwen3-MoE"))
+    ids, cache = steady_tokens(model, 1, 8), DynamicCache(config=model.config)
+    steps = [logits(model, token, cache=cache) for token in ids.split(1, 1)]
+    assert_same_everywhere(torch.cat(steps, 1), logits(model, ids))
+
+
 def test_a_padded_row_agrees_with_the_row_alone(model):
     ids = torch.cat([tokens(2, 6), steady_tokens(model, 2, 14)], 1)
     mask = (torch.arange(20) >= 6).expand(2, -1).long()

@@ -163,6 +163,7 @@ def test_a_patched_class_or_function_takes_effect(model, monkeypatch):
 
     for owner, name, patch in (
         (modeling_llama, "rotate_half", torch.neg),
+        (nn.functional, "silu", torch.tanh),
         (modeling_llama.LlamaMLP, "forward", nn.Identity.forward),
     ):
         before = decode(model)
@@ -271,6 +272,14 @@ def test_other_calls_stay_eager(model, replays):
         logits(model, token, cache=static)
         assert model(token, cache=dynamic).logits.requires_grad
     assert not replays
+
+
+def test_a_warning_shown_by_the_users_code_does_not_stop_the_tape(model, replays):
+    last(model).mlp.act_fn, shown = nn.Softmax(), []  # which warns of its missing `dim`
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = lambda message, *_: shown.append(message)
+        decode(model)
+    assert len(shown) >= 2 and len(replays) >= 4
 
 
 def test_the_switch(model, replays, monkeypatch):
