@@ -7,7 +7,7 @@ from typing import Any
 from torch.fx import Graph, GraphModule, Node, map_arg
 from torch.fx.node import Argument
 
-from coquant.internals import detect_fake_mode, schema_of, tree_leaves
+from coquant.internals import OpOverload, detect_fake_mode, schema_of, tree_leaves
 
 
 def calls(module: GraphModule, *targets: object) -> list[Node]:
@@ -16,6 +16,10 @@ def calls(module: GraphModule, *targets: object) -> list[Node]:
 
 def is_call(node: object, *targets: object) -> bool:
     return isinstance(node, Node) and node.op == "call_function" and node.target in targets
+
+
+def writes_in_place(node: Node) -> bool:
+    return isinstance(node.target, OpOverload) and schema_of(node.target).is_mutable
 
 
 def arguments(node: Any) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """Query, key and value in one product; gate and up in another."""
 
-from typing import Any
-
 import torch
 from torch.fx import GraphModule, Node
 
@@ -15,7 +13,7 @@ _LISTS = ("low_codes", "high_codes", "scales", "biases")
 def fuse_products(module: GraphModule) -> int:
     """Products of the same quantized tokens become one, whose result is sliced. The operator takes
     a list of weights, so none is copied."""
-    groups: dict[Any, list[Node]] = {}
+    groups: dict[object, list[Node]] = {}
     for node in calls(module, ops.product.default):
         given = arguments(node)
         if all(_is_constant(tensor) for name in _LISTS for tensor in given[name]):

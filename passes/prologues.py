@@ -10,7 +10,7 @@ import torch
 from torch.fx import GraphModule, Node
 
 from coquant.kernels import ops
-from coquant.passes.editing import arguments, calls, finish, is_call
+from coquant.passes.editing import arguments, calls, finish, is_call, writes_in_place
 
 aten = torch.ops.aten
 _CASTS = (
@@ -32,11 +32,8 @@ def fuse_gated_activations(module: GraphModule) -> int:
     return _fold(module, _match_gate)
 
 
-def _fold(module: GraphModule, match: Callable[[Any, Any], Match]) -> int:
-    if any(
-        getattr(getattr(n.target, "_schema", None), "is_mutable", False) and n.users
-        for n in module.graph.nodes
-    ):
+def _fold(module: GraphModule, match: Callable[[Node, Node], Match]) -> int:
+    if any(writes_in_place(node) and node.users for node in module.graph.nodes):
         return 0  # the operands might change between their old reader and the quantizer
     folded = 0
     for node in calls(module, ops.project_quantize.default):
@@ -61,7 +58,7 @@ def _plain_cast(source: torch.Tensor, result: torch.Tensor) -> bool:
     return source.dtype in floats and result.dtype in floats and source.device == result.device
 
 
-def _operands(node: Any, *targets: Any) -> list[Any]:
+def _operands(node: Node | None, *targets: object) -> list[Any]:
     """The arguments of `node` if it calls one of `targets`, else nothing."""
     node = _uncast(node)
     return (
@@ -69,7 +66,7 @@ def _operands(node: Any, *targets: Any) -> list[Any]:
     )
 
 
-def _factors(node: Any) -> list[tuple[Node, Node]]:
+def _factors(node: Node) -> list[tuple[Node, Node]]:
     pair = _operands(node, aten.mul.Tensor)
     is_product = pair and all(isinstance(factor, Node) for factor in pair)
     return [(pair[0], pair[1]), (pair[1], pair[0])] if is_product else []

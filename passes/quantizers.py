@@ -4,9 +4,8 @@ from operator import getitem
 
 from torch.fx import GraphModule, Node
 
-from coquant.internals import OpOverload, schema_of
 from coquant.kernels import ops
-from coquant.passes.editing import add, arguments, calls, finish, replace
+from coquant.passes.editing import add, arguments, calls, finish, replace, writes_in_place
 
 
 def insert_quantizers(module: GraphModule) -> int:
@@ -30,7 +29,7 @@ def share_quantizers(module: GraphModule) -> int:
     firsts: dict[object, Node] = {}
     shared = 0
     for node in module.graph.nodes:
-        if isinstance(node.target, OpOverload) and schema_of(node.target).is_mutable:
+        if writes_in_place(node):
             firsts.clear()  # the input may have changed in place
         if "coquant_site" not in node.meta or node.target != ops.project_quantize.default:
             continue

@@ -1,7 +1,5 @@
 """`coquant.export`: a language model as an `ExportedProgram`."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram, default_decompositions
@@ -70,15 +68,17 @@ def export(
             raise ValueError(f"{name} must be at least {least}, not {value}.")
     batch, length = (Dim.STATIC if batch_size else Dim.AUTO), Dim.AUTO(max=limit)
     ids = torch.zeros(batch_size or 2, 3, dtype=torch.long, device=execution_device(model))
-    wrapper: Any = (_Step if cache else _FullPass)(plain_copy(model)).eval()
+    wrapper = (_Step if cache else _FullPass)(plain_copy(model)).eval()
     with torch.no_grad():
-        args, shapes = (ids,), ({0: batch, 1: length},)  # type: tuple[Any, ...], tuple[Any, ...]
+        args: tuple[Tensor, ...] = (ids,)
+        shapes: tuple[object, ...] = ({0: batch, 1: length},)
         if cache:
+            assert limit is not None
             buffers = _empty_buffers(wrapper.model, ids, limit)
             args = (ids, ids.new_zeros(1), *buffers)
             shapes = (*shapes, None, tuple({0: batch} for _ in buffers))
         program = torch.export.export(wrapper, args, dynamic_shapes=shapes)
-        module: Any = program.module(check_guards=False)
+        module = program.module(check_guards=False)
         passes.optimize(module)
         program = export_again(module, program, Batch(args, {}))
         if lowered:  # what `lower_to_aten` does, in the one trace that decomposes all the rest too
@@ -88,7 +88,7 @@ def export(
         return program
 
 
-def _empty_buffers(model: Any, ids: Tensor, length: Any) -> list[Tensor]:
+def _empty_buffers(model: PreTrainedModel, ids: Tensor, length: int) -> list[Tensor]:
     kinds = getattr(model.config.get_text_config(decoder=True), "layer_types", None) or ()
     if not model.can_generate() or set(kinds) - {"full_attention", "sliding_attention"}:
         raise ValueError(

@@ -7,7 +7,7 @@ import importlib.util
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -17,45 +17,67 @@ from coquant.kernels import reference
 from coquant.kernels.cpu.build import backend
 
 ops = torch.ops.coquant
+Implementation = Callable[..., object]
 _LIBRARY = torch.library.Library("coquant", "FRAGMENT")
 
 
-def expand_linear(x: Tensor, bias: Tensor | None, *args: Any) -> Tensor:
+def expand_linear(x: Tensor, bias: Tensor | None, *operands: object) -> Tensor:
     """What `linear` means. It is one operator so that an eager call pays for one dispatch."""
-    *site, low_codes, high_codes, scales, stored_bits, _site_id = args
-    codes, token_scales = ops.project_quantize.default(x, *site)
-    high = site[5]
+    *quantizer, low_codes, high_codes, scales, stored_bits, _site_id = operands
+    *_, high, _low_bits, _high_bits, _clip = quantizer
+    codes, token_scales = ops.project_quantize.default(x, *quantizer)
     return ops.product.default(
         codes, token_scales, [low_codes], [high_codes], [scales], [bias], high, stored_bits, x.dtype
     )
 
 
-def _fake_project_quantize(x: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+def _fake_project_quantize(x: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     scales = x.new_empty((*x.shape[:-1], 2), dtype=torch.float32)
     return x.new_empty(x.shape, dtype=torch.int8), scales
 
 
-def _fake_product(codes: Tensor, _scales: Tensor, _low: Any, _high: Any, *args: Any) -> Tensor:
-    scales, *_, dtype = args
+def _fake_product(
+    codes: Tensor,
+    _token_scales: Tensor,
+    _low_codes: object,
+    _high_codes: object,
+    scales: list[Tensor],
+    _biases: object,
+    _high: int,
+    _stored_bits: int,
+    dtype: torch.dtype,
+) -> Tensor:
     return codes.new_empty((*codes.shape[:-1], sum(s.shape[1] for s in scales)), dtype=dtype)
 
 
-def _fake_embedding(indices: Tensor, channels: Tensor, *args: Any) -> Tensor:
-    return channels.new_empty((*indices.shape, channels.shape[1]), dtype=args[-1])
+def _fake_embedding(indices: Tensor, channels: Tensor, *operands: object) -> Tensor:
+    *_, dtype = operands
+    assert isinstance(dtype, torch.dtype)
+    return channels.new_empty((*indices.shape, channels.shape[1]), dtype=dtype)
 
 
-def _fake_pack_cache(x: Tensor, _m: Tensor, _b: Tensor, high: int, bits: int, *_: Any) -> Tensor:
+def _fake_pack_cache(
+    x: Tensor, _mean: Tensor, _basis: Tensor, high: int, bits: int, *_: object
+) -> Tensor:
     return x.new_empty((*x.shape[:-1], row_bytes(x.shape[-1], high, bits)), dtype=torch.uint8)
 
 
-def _fake_attention(query: Tensor, *args: Any) -> Tensor:
-    batch, heads, queries, _ = query.shape
-    value_mean = args[5]
+def _fake_attention(
+    query: Tensor,
+    _keys: Tensor,
+    _values: Tensor,
+    _mask: Tensor | None,
+    _key_mean: Tensor,
+    _key_basis: Tensor,
+    value_mean: Tensor,
+    *_: object,
+) -> Tensor:
+    batch, heads, queries, _width = query.shape
     return query.new_empty((batch, queries, heads, value_mean.shape[1]))
 
 
 @functools.cache
-def triton_kernels() -> Any:
+def triton_kernels() -> ModuleType | None:
     """The module of Triton operators or, with one warning, None."""
     if importlib.util.find_spec("triton"):
         return importlib.import_module("coquant.kernels.triton.operators")
@@ -67,8 +89,8 @@ def triton_kernels() -> Any:
     return None
 
 
-def _dispatch(name: str, definition: Callable[..., Any]) -> Callable[..., Any]:
-    def run(x: Tensor, *args: Any) -> Any:
+def _dispatch(name: str, definition: Implementation) -> Implementation:
+    def run(x: Tensor, *args: object) -> object:
         # Loading the C++ library registers it for the CPU, so later calls never come here.
         if x.device.type == "cpu" and backend() != "reference":
             return getattr(ops, name).default(x, *args)
@@ -83,7 +105,7 @@ def _dispatch(name: str, definition: Callable[..., Any]) -> Callable[..., Any]:
 def _register() -> None:
     lines = Path(__file__).with_name("schemas.def").read_text().splitlines()
     schemas = ast.literal_eval(f"[{''.join(s for s in lines if not s.startswith('//'))}]")
-    implementations: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    implementations: dict[str, tuple[Implementation, Implementation]] = {
         "project_quantize": (reference.project_quantize, _fake_project_quantize),
         "product": (reference.product, _fake_product),
         "linear": (expand_linear, expand_linear),

@@ -22,7 +22,7 @@ from coquant.pipeline.embeddings import solve_embedding
 from coquant.pipeline.head import solve_head
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.observer import Observer, SiteStatistics, check_finite
-from coquant.pipeline.replay import plan_replay
+from coquant.pipeline.runner import plan_runner
 from coquant.pipeline.sites import SiteProblem, SiteSolver
 from coquant.pipeline.spinning import threads_that_sleep
 from coquant.pipeline.survey import choose_highs
@@ -54,12 +54,12 @@ class Quantizer:
             )
         with self._calibrating():
             example = self.batches[0].example()
-            self.replay = plan_replay(self.model, self.structure, self.device, example)
+            self.runner = plan_runner(self.model, self.structure, self.device, example)
 
     def choose_highs(self, store: HiddenStates) -> dict[str, int]:
         with self._calibrating():
             own = (
-                choose_highs(self.replay, self.batches, self.recipe, store)
+                choose_highs(self.runner, self.batches, self.recipe, store)
                 if self.team.leads
                 else {}
             )
@@ -77,7 +77,7 @@ class Quantizer:
             for part in self.team.gather(_on_cpu(own)):
                 packed.update(part)
             yield packed
-            if stage not in self.replay.lasting:
+            if stage not in self.runner.lasting:
                 store.drop(stage)
         self._warn()
 
@@ -116,8 +116,8 @@ class Quantizer:
             batch = self.batches[index]
             written = batch.written if weigh_sink else None
             observer.sequences = None if written is None else written.shape
-            state = self.replay.block(
-                depth, copy, batch, store.get(self.replay.needs(depth), index)
+            state = self.runner.block(
+                depth, copy, batch, store.get(self.runner.needs(depth), index)
             )
             if state is not None and depth + 1 < self.stages:
                 store.put(depth + 1, index, state)
@@ -126,7 +126,7 @@ class Quantizer:
 
     def _block(self, depth: int, highs: dict[str, int], store: HiddenStates) -> Packed:
         block, recipe = self.structure.blocks[depth], self.recipe
-        copy: Any = self.replay.copy(depth)
+        copy: Any = self.runner.copy(depth)
         observer = self._observe(depth, copy, store)
         packed = Packed()
         for site in self.team.share(block.sites):
@@ -155,8 +155,8 @@ class Quantizer:
         weight = stored(self.model.get_submodule(name), "weight")
         statistics = SiteStatistics(weight.shape[1], self.device)
         for index in self.team.share(range(len(self.batches))):
-            states = store.get(self.replay.needs(depth), index)
-            statistics.add(self.replay.head_input(self.batches[index], states))
+            states = store.get(self.runner.needs(depth), index)
+            statistics.add(self.runner.head_input(self.batches[index], states))
         if self.team.size > 1:
             statistics.moments.merge(self.team.sum)
         check_finite(statistics.moments, f"input of {name}")

@@ -35,7 +35,7 @@ def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
 
 
 def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None:
-    needs, device = estimate(quantizer, streaming), quantizer.replay.device
+    needs, device = estimate(quantizer, streaming), quantizer.runner.device
     free = available_gpu_memory(device) if device.type == "cuda" else available_memory()
     if needs.memory > free:
         raise MemoryError(

@@ -44,7 +44,7 @@ class Workspace:
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
         """Checks the output before any work, and keeps a second run out of the folder."""
         self._claim_output(resume, overwrite)
-        self.team.gather(None)  # everybody has looked before the leader changes anything
+        self.team.barrier()  # everybody has looked before the leader changes anything
         lock = FileLock(self.folder / "lock", timeout=0)
         if self.team.leads:
             self.shards.mkdir(parents=True, exist_ok=True)
@@ -56,7 +56,7 @@ class Workspace:
                 for path in self.folder.rglob("*"):
                     if path.is_file() and path.name != "lock":
                         path.unlink()
-        self.team.gather(None)
+        self.team.barrier()
         try:
             yield
         finally:
@@ -86,7 +86,7 @@ class Workspace:
         identity = _identity(calibration, quantizer)
         digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
         if self.resuming and self._published_run() == digest:  # killed while tidying up
-            self.team.gather(None)
+            self.team.barrier()
             shutil.rmtree(self.folder, ignore_errors=True)
             return
         if not self.may_write:
@@ -110,10 +110,10 @@ class Workspace:
         )
         for stage, packed in enumerate(quantizer.solve(run["highs"], store, done), done):
             self._save_stage(stage, quantizer.stages, packed)
-            self.team.gather(None)  # the stage is safe, so its inputs may go
+            self.team.barrier()  # the stage is safe, so its inputs may go
         if self.team.leads:
             self._finish(quantizer, tokenizer, digest)
-        self.team.gather(None)
+        self.team.barrier()
 
     def _save_stage(self, stage: int, stages: int, packed: Packed) -> None:
         if self.team.leads:

@@ -19,7 +19,7 @@ from coquant.internals import tree_map_only
 from coquant.models.copies import copy_tree
 from coquant.models.offload import stored
 from coquant.pipeline.hidden import HiddenStates
-from coquant.pipeline.replay import Replay, States
+from coquant.pipeline.runner import BlockRunner, States
 from coquant.pipeline.sites import even_site_high, float_linear, seeded
 from coquant.pipeline.states import State, tensors_of
 from coquant.recipes import Recipe
@@ -32,14 +32,14 @@ Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state th
 
 
 def choose_highs(
-    replay: Replay, batches: list[Batch], recipe: Recipe, store: HiddenStates
+    runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
 ) -> dict[str, int]:
     """By site name."""
-    structure = replay.structure
+    structure = runner.structure
     highs = {site.name: even_site_high(site.width, site.inner, recipe) for site in structure.sites}
-    chosen = _survey_batches(batches) if structure.head and replay.skips else []
+    chosen = _survey_batches(batches) if structure.head and runner.skips else []
     if recipe.share_budget and 0 < recipe.high_fraction < 0.5 and chosen:
-        measured = _sensitivities(replay, chosen, recipe, store)
+        measured = _sensitivities(runner, chosen, recipe, store)
         sites = [site for site in structure.sites if site.name in measured]
         widths, outputs = [site.width for site in sites], [site.outputs for site in sites]
         shares = share_budget(
@@ -76,46 +76,46 @@ def _positions(batch: Batch) -> int:
 
 
 def _sensitivities(
-    replay: Replay, batches: list[Batch], recipe: Recipe, store: HiddenStates
+    runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
 ) -> dict[str, float]:
-    blocks = replay.structure.blocks
+    blocks = runner.structure.blocks
     measured: dict[str, float] = {}
     with tqdm(total=3 * len(blocks), desc="Weighing sites", delay=2) as progress:
         for depth in range(len(blocks)):
-            block = replay.copy(depth)
+            block = runner.copy(depth)
             for index, batch in enumerate(batches):
-                state = replay.block(depth, block, batch, store.get(replay.needs(depth), index))
+                state = runner.block(depth, block, batch, store.get(runner.needs(depth), index))
                 assert state is not None
                 store.put(depth + 1, index, state)
             del block
             progress.update()
-        last = replay.needs(len(blocks))
+        last = runner.needs(len(blocks))
         gradients = [
-            _loss_gradients(replay, batch, store.get(last, index), recipe)
+            _loss_gradients(runner, batch, store.get(last, index), recipe)
             for index, batch in enumerate(batches)
         ]
         for depth in reversed(range(len(blocks))):
             store.drop(depth + 1)
-            taps = _Taps(blocks[depth], replay.copy(depth))
+            taps = _Taps(blocks[depth], runner.copy(depth))
             for index, batch in enumerate(batches):
-                states = store.get(replay.needs(depth), index)
-                _backward(replay, depth, taps, batch, states, gradients[index])
+                states = store.get(runner.needs(depth), index)
+                _backward(runner, depth, taps, batch, states, gradients[index])
             measured |= taps.sensitivities()
             del taps
             progress.update(2)
     return measured
 
 
-def _loss_gradients(replay: Replay, batch: Batch, states: States, recipe: Recipe) -> Gradients:
+def _loss_gradients(runner: BlockRunner, batch: Batch, states: States, recipe: Recipe) -> Gradients:
     """With labels drawn from the model itself, the gradient's square estimates the KL."""
-    if any(p.is_inference() and not p.is_meta for p in replay.model.parameters()):
-        replay = replace(replay, model=copy_tree(replay.model, _differentiable))
-    assert replay.structure.head is not None
-    weight = stored(replay.model.get_submodule(replay.structure.head), "weight")
+    if any(p.is_inference() and not p.is_meta for p in runner.model.parameters()):
+        runner = replace(runner, model=copy_tree(runner.model, _differentiable))
+    assert runner.structure.head is not None
+    weight = stored(runner.model.get_submodule(runner.structure.head), "weight")
     generator, slopes = seeded(recipe, "labels"), []
     states = _tracked(states)
     with torch.enable_grad():
-        final = replay.head_input(batch, states)
+        final = runner.head_input(batch, states)
     for rows in final.detach().flatten(0, -2).split(128):
         p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
         labels = torch.multinomial(p.cpu(), 1, generator=generator)[:, 0]
@@ -170,12 +170,12 @@ class _Taps:
 
 
 def _backward(
-    replay: Replay, depth: int, taps: _Taps, batch: Batch, states: States, gradients: Gradients
+    runner: BlockRunner, depth: int, taps: _Taps, batch: Batch, states: States, gradients: Gradients
 ) -> None:
     """Moves `gradients` from the block's results to the states that it runs from."""
     states = _tracked(states)
     with torch.enable_grad():
-        state = replay.block(depth, taps.copy, batch, states)
+        state = runner.block(depth, taps.copy, batch, states)
     assert state is not None
     zeros = list(taps.zeros.values())
     slopes = _propagate(_floats(state), gradients.pop(depth + 1), states, zeros, gradients)

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Team:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def share(self, items: Sequence[Any]) -> Sequence[Any]:
+    def share(self, items: Sequence[Item]) -> Sequence[Item]:
         return items[self.rank :: self.size]
 
     def sum(self, tensor: Tensor) -> Tensor:
@@ -33,13 +35,17 @@ class Team:
                 dist.all_reduce(tensor)
         return tensor
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: Item) -> list[Item]:
         """Every member's value, once every member has got here."""
         values = [value] * self.size
         if self.size > 1:
             with _together():
                 dist.all_gather_object(values, value)
         return values
+
+    def barrier(self) -> None:
+        """Returns once every member has got here."""
+        self.gather(None)
 
 
 ALONE = Team()

@@ -36,7 +36,7 @@ class _Reached(Exception):
 
 
 @dataclass(frozen=True)
-class Replay:
+class BlockRunner:
     model: nn.Module
     structure: Structure
     device: torch.device
@@ -139,11 +139,11 @@ def _input(*args: Any, **kwargs: Any) -> Tensor:
 
 
 @torch.no_grad()
-def plan_replay(
+def plan_runner(
     model: nn.Module, structure: Structure, device: torch.device, batch: Batch
-) -> Replay:
-    """The cheapest way to replay this model that reproduces every block's output on `batch`."""
-    whole, blocks = Replay(model, structure, device), structure.blocks
+) -> BlockRunner:
+    """The cheapest way to run this model that reproduces every block's output on `batch`."""
+    whole, blocks = BlockRunner(model, structure, device), structure.blocks
     if not blocks[0].name or any(block.repeats for block in blocks):
         return whole
     stacks = [block.name.rpartition(".")[0] for block in blocks]
@@ -151,49 +151,51 @@ def plan_replay(
     with evaluating(model):
         states, head_input = _record(whole, batch)
         for lasting in (between_stacks, range(1, len(blocks))):
-            replay = replace(whole, lasting=frozenset(lasting), skips=True)
-            if _reproduces(replay, batch, states, head_input):
-                return replay
+            runner = replace(whole, lasting=frozenset(lasting), skips=True)
+            if _reproduces(runner, batch, states, head_input):
+                return runner
     return whole
 
 
-def _record(replay: Replay, batch: Batch) -> tuple[States, Tensor | None]:
+def _record(runner: BlockRunner, batch: Batch) -> tuple[States, Tensor | None]:
     """The true state at every depth, and what the head reads."""
     states: dict[int, State] = {}
-    originals = [replay.model.get_submodule(block.name) for block in replay.structure.blocks]
+    originals = [runner.model.get_submodule(block.name) for block in runner.structure.blocks]
 
     def record(depth: int, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         state = call_for_state(forward, *args, **kwargs)
         states[depth + 1] = tree_map_only(Tensor, Tensor.clone, state)
         return state["output"]
 
-    blocks = enumerate(zip(replay.structure.blocks, originals, strict=True))
-    with replay._running({block.name: partial(record, d, m.forward) for d, (block, m) in blocks}):
-        if replay.structure.head:
-            return states, replay.head_input(batch, {})
-        run(replay.model, batch)
+    blocks = enumerate(zip(runner.structure.blocks, originals, strict=True))
+    with runner._running({block.name: partial(record, d, m.forward) for d, (block, m) in blocks}):
+        if runner.structure.head:
+            return states, runner.head_input(batch, {})
+        run(runner.model, batch)
     return states, None
 
 
-def _reproduces(replay: Replay, batch: Batch, states: States, head_input: Tensor | None) -> bool:
-    blocks = replay.structure.blocks
+def _reproduces(
+    runner: BlockRunner, batch: Batch, states: States, head_input: Tensor | None
+) -> bool:
+    blocks = runner.structure.blocks
     if len(states) < len(blocks) or not all(map(is_storable, states.values())):
         return False
-    own = _OwnDtype(**vars(replay))
+    own = _OwnDtype(**vars(runner))
     try:
         for depth, block in enumerate(blocks):
-            action = partial(call_for_state, replay.model.get_submodule(block.name).forward)
-            earlier = {d: states[d] for d in replay.needs(depth)}
+            action = partial(call_for_state, runner.model.get_submodule(block.name).forward)
+            earlier = {d: states[d] for d in runner.needs(depth)}
             state = own._reach(block.name, action, depth, batch, earlier)
             if not is_close(hidden_of(state), hidden_of(states[depth + 1])):
                 return False
-        last = {depth: states[depth] for depth in replay.needs(len(blocks))}
-        return head_input is None or is_close(replay.head_input(batch, last), head_input)
+        last = {depth: states[depth] for depth in runner.needs(len(blocks))}
+        return head_input is None or is_close(runner.head_input(batch, last), head_input)
     except MISMATCHES:
         return False
 
 
-class _OwnDtype(Replay):
+class _OwnDtype(BlockRunner):
     """For the model's own blocks, which take tensors as they were recorded."""
 
     def _float(self, tensor: Tensor) -> Tensor:
