@@ -68,7 +68,8 @@ class Shards:
         if quantization_config["format_version"] > 1:
             raise CheckpointError(
                 f"The tensor {MANIFEST} is missing from the checkpoint: it is damaged, or its "
-                "config.json belongs to other weights."
+                "config.json belongs to other weights. For float weights, remove its "
+                "quantization_config and attn_implementation, and restore its model_type."
             )
         return dict(quantization_config)
 
