@@ -8,6 +8,7 @@ import copy
 import functools
 import pickle
 import random
+from multiprocessing.reduction import ForkingPickler
 
 import pytest
 import torch
@@ -81,6 +82,12 @@ class Walk:
     def share_memory(self):
         self.model.share_memory()
 
+    def share_one_weight(self):
+        """Sending it to another process moves its memory, which a later write must reach."""
+        name = self.linear()
+        pickle.loads(ForkingPickler.dumps(self.model.get_submodule(name).weight))
+        self.scale_a_weight(name)
+
     def cast(self):
         dtype = self.random.choice([torch.float32, torch.bfloat16, torch.float16])
         for model in self.both():
@@ -91,8 +98,8 @@ class Walk:
         for model in self.both():
             model.get_submodule(self.hooked[-1]).register_forward_hook(negate)
 
-    def scale_a_weight(self):
-        name = self.linear()
+    def scale_a_weight(self, name=None):
+        name = name or self.linear()
         for model in self.both():
             model.get_submodule(name).weight.mul_(-1)
 
@@ -160,6 +167,7 @@ class Walk:
 STEPS = [
     Walk.copy,
     Walk.share_memory,
+    Walk.share_one_weight,
     Walk.cast,
     Walk.hook,
     Walk.scale_a_weight,
