@@ -181,3 +181,30 @@ def expert_steps(experts: nn.Module) -> tuple[Callable[..., Tensor] | None, ...]
     has_norm = getattr(experts, "has_post_expert_norm", False)
     norm = type(experts)._apply_post_expert_norm if has_norm else None  # type: ignore[attr-defined]
     return getattr(type(experts), "_apply_gate", None), norm
+
+
+def unset_attention_name(config: PreTrainedConfig) -> None:
+    """Lets transformers choose again, for every part of the model."""
+    config._attn_implementation = None
+
+
+def unsaved_buffers(module: nn.Module) -> set[str]:
+    """Only a whole state dict shows publicly which buffers are not persistent."""
+    return module._non_persistent_buffers_set
+
+
+def mark_initialized(tensor: Any) -> None:
+    """transformers fills at random each tensor without this mark."""
+    tensor._is_hf_initialized = True
+
+
+def expect_keys(model: Any, patterns: set[str]) -> None:
+    """A quantizer has no public way to keep its own tensors out of the report of a load."""
+    model._keys_to_ignore_on_load_unexpected = patterns.union(
+        model._keys_to_ignore_on_load_unexpected or ()
+    )
+
+
+def owns_its_adapter(model: nn.Module) -> bool:
+    """Nothing else tells `add_adapter` from a PeftModel that has changed this model in place."""
+    return bool(getattr(model, "_hf_peft_config_loaded", False))

@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 from transformers import PreTrainedModel
 
+from coquant.internals import owns_its_adapter
 from coquant.models.copies import copy_tree
 from coquant.tensor import SubspaceQuantizedTensor
 
@@ -56,7 +57,7 @@ def check_adapter(model: Any, target: Path) -> None:
 
 
 def _obstacle(model: Any) -> str | None:
-    if not getattr(model, "_hf_peft_config_loaded", False):
+    if not owns_its_adapter(model):
         return "it belongs to a PeftModel; save that, or what its unload() returns"
     if len(model.peft_config) > 1:
         return "it has several; delete all but one, or save each from a PeftModel"

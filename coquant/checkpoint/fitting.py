@@ -10,6 +10,7 @@ from coquant.checkpoint.floats import dtype_name
 from coquant.checkpoint.layout import BUFFER_PREFIX, CheckpointError, Reader, flatten, unflatten
 from coquant.checkpoint.manifest import Manifest
 from coquant.checkpoint.shards import Shards
+from coquant.internals import mark_initialized
 from coquant.models.install import Packed, split_experts
 from coquant.models.linears import LINEAR_TYPES, features
 from coquant.models.ties import declared_sharers
@@ -72,8 +73,9 @@ def _set_aside(model: Any, shards: Shards, result: Fit) -> None:
         if name != owner:
             result.embeddings.setdefault(owner, []).append(module)
         # An attribute, not a parameter: transformers neither loads it nor fills it.
-        placeholder: Any = module._parameters.pop("weight").detach()
-        placeholder._is_hf_initialized = True
+        placeholder = module.get_parameter("weight").detach()
+        del module.weight
+        mark_initialized(placeholder)
         vars(module)["weight"] = placeholder
     for pair in list(result.ties.items()):
         target, source = (owners.get(key.removesuffix(".weight")) for key in pair)

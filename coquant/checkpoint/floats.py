@@ -7,6 +7,7 @@ from torch import Tensor
 
 from coquant.checkpoint.layout import BUFFER_PREFIX
 from coquant.checkpoint.shards import Shards
+from coquant.internals import unsaved_buffers
 from coquant.models.linears import Conv1DLinear
 from coquant.models.offload import stored
 from coquant.models.ties import are_tied, declared_sharers, sharers
@@ -29,7 +30,7 @@ def float_tensors(model: Any, quantized: set[str]) -> dict[str, Tensor]:
         own = (*module.named_parameters(prefix, False), *module.named_buffers(prefix, False))
         for name, tensor in () if isinstance(module, CacheCodec) else own:
             key = name.rpartition(".")[2]
-            if key in module._non_persistent_buffers_set:
+            if key in unsaved_buffers(module):
                 if tensor.is_floating_point() and _looks_rounded(stored(module, key)):
                     tensors[BUFFER_PREFIX + name] = stored(module, key)
             elif name not in skipped:

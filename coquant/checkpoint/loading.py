@@ -17,6 +17,7 @@ from coquant.checkpoint.layout import METHOD, check_version
 from coquant.checkpoint.saving import mark_quantized
 from coquant.checkpoint.shards import Shards
 from coquant.checkpoint.verifying import blaming_the_checkpoint, checkpoint_config
+from coquant.internals import attention_name, expect_keys, unset_attention_name
 from coquant.models.install import install_codecs, install_weight
 from coquant.models.offload import execution_device
 
@@ -42,8 +43,8 @@ class _Loader(HfQuantizer):
 
     def update_attn_implementation(self, config: Any) -> Any:
         vars(config).pop("model_type", None)
-        if config._attn_implementation == METHOD:  # only a guard; the codecs set it where needed
-            config._attn_implementation = None
+        if attention_name(config) == METHOD:  # only a guard; the codecs set it where needed
+            unset_attention_name(config)
         return config
 
     def update_device_map(self, device_map: Any) -> Any:
@@ -66,9 +67,7 @@ class _Loader(HfQuantizer):
         self.fit = fit(model, self.shards, manifest, self.shards.read)
         patterns = {r"_codes$|\.scales$|\.site\.|\.kv_codec\.|coquant_buffers\."}
         patterns |= {re.escape(name) for name in self.shards.bookkeeping}
-        model._keys_to_ignore_on_load_unexpected = patterns | set(
-            model._keys_to_ignore_on_load_unexpected or ()
-        )
+        expect_keys(model, patterns)
         if (
             next(model.parameters(), None) is None
         ):  # OLMo's are all packed; `model.device` needs one

@@ -15,6 +15,7 @@ from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
 from coquant.checkpoint.fitting import fit
 from coquant.checkpoint.layout import CheckpointError
 from coquant.checkpoint.shards import Shards, read_json
+from coquant.internals import unset_attention_name
 
 
 class Verified(NamedTuple):
@@ -90,7 +91,7 @@ def _needs_only_a_config(kind: type) -> bool:
 
 
 def _check_fit(folder: Path, shards: Shards, kind: Any, config: Any) -> None:
-    config._attn_implementation = None
+    unset_attention_name(config)
     with torch.device("meta"):
         model = kind(config) if issubclass(kind, PreTrainedModel) else kind.from_config(config)
     fit(model, shards, shards.manifest_or(config.quantization_config), shards.skim)

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
-from coquant.internals import DisableTorchFunctionSubclass, return_and_correct_aliasing
+from coquant.internals import DisableTorchFunctionSubclass, return_and_correct_aliasing, schema_of
 from coquant.tensor.read_only import RAW_READS, RAW_WRITES, read_only, refuse_write
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, SubspaceQuantizedTensor
 
@@ -154,7 +154,7 @@ _moved: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
 @implements([aten._to_copy.default, aten.to.dtype, aten.to.device, aten.to.dtype_layout])
 def _to(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
     weight = args[0]
-    options = dict(zip((a.name for a in func._schema.arguments), args, strict=False)) | kwargs
+    options = dict(zip((a.name for a in schema_of(func).arguments), args, strict=False)) | kwargs
     device, dtype = options.get("device") or weight.device, options.get("dtype") or weight.dtype
     if not dtype.is_floating_point:
         raise TypeError(f"A quantized weight can only stand for floats, not {dtype}.")
