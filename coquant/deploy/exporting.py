@@ -10,6 +10,7 @@ import coquant.passes as passes
 from coquant.discovery.structure import Batch, positions
 from coquant.discovery.watching import run
 from coquant.formats.tables import shared_tables
+from coquant.models.adapters import learns_prompts, without_wrapper
 from coquant.models.offload import execution_device
 from coquant.passes.lower import REFERENCES, drop_assertions
 from coquant.passes.programs import export_again
@@ -56,6 +57,7 @@ def export(
     row bytes]`, which start as zeros. With `lowered`, the program holds only core ATen operators,
     and runs without coquant.
     """
+    model = model if learns_prompts(model) else without_wrapper(model)
     if not isinstance(model, PreTrainedModel):
         raise TypeError(
             "coquant.export takes a transformers model; use torch.export.export for others."

@@ -7,6 +7,7 @@ from torch import nn
 from torch.nn.modules.module import register_module_module_registration_hook
 
 from coquant.internals import parameters_of
+from coquant.models.copies import copy_tree
 from coquant.tensor import SubspaceQuantizedTensor
 
 _HOLDS_COPIES = "coquant_holds_copies"
@@ -16,6 +17,19 @@ def without_wrapper(model: nn.Module) -> nn.Module:
     """The transformers model inside a `PeftModel`; its adapters stay in place."""
     unwrap = getattr(type(model), "get_base_model", None)
     return model if unwrap is None else unwrap(model)
+
+
+def with_inner_model(wrapper: nn.Module, inner: nn.Module) -> nn.Module:
+    """A copy of a `PeftModel`, around another transformers model."""
+    name = next(n for n, module in wrapper.named_modules() if module is without_wrapper(wrapper))
+    twin = copy_tree(wrapper)
+    twin.set_submodule(name, inner)
+    return twin
+
+
+def learns_prompts(model: nn.Module) -> bool:
+    """Such an adapter is in the `PeftModel`'s own forward pass, not in the layers."""
+    return hasattr(model, "prompt_encoder")
 
 
 def is_adapted(module: nn.Module) -> bool:

@@ -22,6 +22,7 @@ from coquant.internals import (
     with_children,
 )
 from coquant.kernels import backend
+from coquant.models.adapters import with_inner_model, without_wrapper
 from coquant.models.install import Packed
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs, Runner, run_block
 from coquant.runtime.foreign import foreign_hook
@@ -34,6 +35,8 @@ from coquant.tensor.subspace_tensor import code_version
 def compile(model: nn.Module, **options: object) -> nn.Module:
     """A twin that shares the model's layers, so that a change to either holds for both. `generate`
     on it runs the compiled graphs. `options` go to `torch.compile`."""
+    if (inner := without_wrapper(model)) is not model:  # peft's `generate` goes straight to that
+        return with_inner_model(model, compile(inner, **options))
     packed = Packed.of(model)
     if not packed.weights:
         raise ValueError("coquant.compile takes a quantized model; use torch.compile for others.")

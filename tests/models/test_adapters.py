@@ -4,10 +4,11 @@ import peft
 import pytest
 import torch
 from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
 from torchao.quantization import quantize_
 
 import coquant
-from bench.sweep import Choices
+from bench.sweep import Choices, worst_error
 from bench.tiny_models import tiny_model
 from helpers import EIGHT_BITS, distance, logits, quantized, tiny, tokens
 
@@ -149,3 +150,19 @@ def test_experts_with_an_adapter_stay_in_float():
         assert distance(logits(model), expected) < 0.05
     floats = coquant.footprint(model.get_base_model()).left_in_float
     assert any("experts" in name and "adapter" not in name for name in floats)
+
+
+def test_a_peft_model_compiles_and_exports_with_its_adapter(llama):
+    model = adapted(quantized(llama, **EIGHT_BITS), task_type="CAUSAL_LM").eval()
+    ids = tokens(2, 24, seed=1)
+    expected = logits(model)
+    with model.disable_adapter():
+        assert worst_error(logits(model), expected) > 0.3
+    counter = CompileCounterWithBackend("eager")
+    compiled = coquant.compile(model, backend=counter)
+    first = compiled.generate(
+        ids, max_new_tokens=1, output_logits=True, return_dict_in_generate=True
+    )
+    assert counter.frame_count and worst_error(first.logits[0], expected[:, -1]) < 0.04
+    assert worst_error(logits(compiled), expected) < 0.04
+    assert worst_error(coquant.export(model).module()(ids), expected) < 0.04
