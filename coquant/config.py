@@ -3,7 +3,6 @@
 import tempfile
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from torch import nn
 from torchao.core.config import AOBaseConfig
@@ -98,7 +97,9 @@ def _handler(module: nn.Module, config: CoQuantConfig) -> nn.Module:
     return config._apply(module)
 
 
-def coquant_config(calib: Calibration, recipe: str = "default", **overrides: Any) -> CoQuantConfig:
+def coquant_config(
+    calib: Calibration, recipe: str = "default", **overrides: object
+) -> CoQuantConfig:
     """A config for `torchao.quantization.quantize_`.
 
     Overrides: `low_bits`, `high_bits`, `high_fraction`, `objective`, `kv_cache`, `head_bits` and

@@ -29,7 +29,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 
 # The public pytree module needs the optional `optree`, and does not know transformers' outputs.
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
-from transformers import PreTrainedConfig
+from transformers import PreTrainedConfig, PreTrainedModel
 
 __all__ = [
     "OpOverload",
@@ -198,7 +198,7 @@ def mark_initialized(tensor: Any) -> None:
     tensor._is_hf_initialized = True
 
 
-def expect_keys(model: Any, patterns: set[str]) -> None:
+def expect_keys(model: PreTrainedModel, patterns: set[str]) -> None:
     """A quantizer has no public way to keep its own tensors out of the report of a load."""
     model._keys_to_ignore_on_load_unexpected = patterns.union(
         model._keys_to_ignore_on_load_unexpected or ()

@@ -67,7 +67,7 @@ RECIPES = {
 }
 
 
-def _integer(value: Any, least: int, most: int) -> bool:
+def _integer(value: object, least: int, most: int) -> bool:
     return type(value) is int and least <= value <= most
 
 

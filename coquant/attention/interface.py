@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AttentionInterface, AttentionMaskInterface, PreTrainedConfig
+from transformers import (
+    AttentionInterface,
+    AttentionMaskInterface,
+    PreTrainedConfig,
+    PreTrainedModel,
+)
 
 from coquant.attention.floats import Scoring, float_attention
 from coquant.attention.gradients import Pair, remembered_floats, unpack_with_gradient
@@ -22,7 +26,7 @@ UNSERVED_OPTIONS = ("sinks", "alibi", "head_mask")
 
 
 def attention(
-    module: Any,
+    module: nn.Module,
     query: Tensor,
     key: Tensor,
     value: Tensor,
@@ -33,7 +37,7 @@ def attention(
     is_causal: bool | None = None,
     position_bias: Tensor | None = None,
     s_aux: Tensor | None = None,
-    **options: Any,
+    **options: object,
 ) -> tuple[Tensor, None]:
     """Packed attention for a layer with a codec. A layer without one is being calibrated, has no
     cache or is listed as float, and gets the same attention in floats."""
@@ -53,7 +57,7 @@ def attention(
     return float_attention(query, key, value, scoring, dropout), None
 
 
-def _refuse_unserved(options: dict[str, Any]) -> None:
+def _refuse_unserved(options: dict[str, object]) -> None:
     if options.get("output_attentions"):
         raise ValueError("Packed attention returns no weights; quantize with kv_cache=False.")
     for option in UNSERVED_OPTIONS:
@@ -85,19 +89,19 @@ def _packed_attention(
     return output if dropout else straight_through(exact(), output)
 
 
-def our_attention(model: Any, enabled: bool = True) -> AbstractContextManager[None]:
+def our_attention(model: PreTrainedModel, enabled: bool = True) -> AbstractContextManager[None]:
     """Route the text decoder's attention through `attention` for a while."""
     return _attention_named(model, NAME, enabled)
 
 
-def exact_attention(model: Any) -> AbstractContextManager[None]:
+def exact_attention(model: PreTrainedModel) -> AbstractContextManager[None]:
     """The model's own, for reference. Older releases' "sdpa" ignores a cap on the scores."""
     is_capped = any(getattr(c, "attn_logit_softcapping", None) for c in _configs(model))
     return _attention_named(model, "eager", is_capped)
 
 
 @contextmanager
-def _attention_named(model: Any, new: str, enabled: bool) -> Iterator[None]:
+def _attention_named(model: PreTrainedModel, new: str, enabled: bool) -> Iterator[None]:
     before = [(config, attention_name(config)) for config in _configs(model)] if enabled else []
     for config, _ in before:
         set_attention_name(config, new)
@@ -108,7 +112,7 @@ def _attention_named(model: Any, new: str, enabled: bool) -> Iterator[None]:
             set_attention_name(config, name)
 
 
-def _configs(model: Any) -> list[PreTrainedConfig]:
+def _configs(model: PreTrainedModel) -> list[PreTrainedConfig]:
     if not model.config.is_encoder_decoder:
         return [model.config.get_text_config(decoder=True)]
     decoder: nn.Module = model.get_decoder()  # T5's has a config of its own

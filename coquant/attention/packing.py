@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+from torch import nn
 from transformers import Cache, DynamicCache, EncoderDecoderCache
 
 from coquant.attention.cache import PackingCache
@@ -12,7 +13,7 @@ from coquant.internals import attention_name, set_attention_name
 from coquant.tensor import CacheCodec
 
 
-def attach_codec(module: Any, codec: CacheCodec) -> None:
+def attach_codec(module: nn.Module, codec: CacheCodec) -> None:
     module.kv_codec = codec
     if not codec.latent:
         set_attention_name(module.config, NAME)
@@ -34,7 +35,7 @@ def pack_cache_writes(module: Any, args: Any, kwargs: dict[str, Any]) -> tuple[A
     return args, kwargs | {key: _stand_in(kwargs[key], codec) for key in caches}
 
 
-def _stand_in(value: Any, codec: CacheCodec) -> Any:
+def _stand_in(value: object, codec: CacheCodec) -> object:
     if isinstance(value, EncoderDecoderCache):  # layers test for this class, and then take a half
         both = copy.copy(value)
         both.self_attention_cache = _stand_in(value.self_attention_cache, codec)

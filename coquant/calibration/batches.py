@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoTokenizer, PreTrainedModel
+from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.calibration.records import documents
 from coquant.calibration.sampling import sample_windows
@@ -27,7 +27,12 @@ _EMPTY = "The calibration data is empty; give it some text, or None for the mode
 
 
 def make_batches(
-    model: nn.Module, data: Any, tokenizer: Any, samples: int | None, seq_len: int | None, seed: int
+    model: nn.Module,
+    data: object,
+    tokenizer: PreTrainedTokenizerBase,
+    samples: int | None,
+    seq_len: int | None,
+    seed: int,
 ) -> list[Batch]:
     for name, value in (("samples", samples), ("seq_len", seq_len)):
         if value is not None and not (isinstance(value, Integral) and value > 0):
@@ -64,7 +69,7 @@ def load_tokenizer(name: str) -> Any:
     return tokenizer
 
 
-def window_length(model: Any, seq_len: int | None) -> int:
+def window_length(model: PreTrainedModel, seq_len: int | None) -> int:
     limit = positions(model) or seq_len or SEQ_LEN
     if seq_len and seq_len > limit:
         warnings.warn(
@@ -73,7 +78,7 @@ def window_length(model: Any, seq_len: int | None) -> int:
     return min(seq_len or SEQ_LEN, limit)
 
 
-def _peek(rows: Iterable[Any]) -> tuple[Any, Iterator[Any]]:
+def _peek(rows: Iterable[object]) -> tuple[object, Iterator[object]]:
     """The first row that tells tokens from text, and all the rows."""
     iterator, seen = iter(rows), []
     for row in islice(iterator, _LOOKAHEAD):
@@ -85,7 +90,7 @@ def _peek(rows: Iterable[Any]) -> tuple[Any, Iterator[Any]]:
     return seen[-1], chain(seen, iterator)
 
 
-def _first_sequences(rows: Iterable[Any], count: int | None) -> list[Tensor]:
+def _first_sequences(rows: Iterable[object], count: int | None) -> list[Tensor]:
     sequences: list[Tensor] = []
     skipped = []
     for row in rows:
@@ -101,7 +106,7 @@ def _first_sequences(rows: Iterable[Any], count: int | None) -> list[Tensor]:
     return real[:count]
 
 
-def _warn_of_padding(model: Any, windows: list[Tensor]) -> None:
+def _warn_of_padding(model: PreTrainedModel, windows: list[Tensor]) -> None:
     pad = getattr(model.config, "pad_token_id", None)
     ends = ((window[:4].tolist(), window[-4:].tolist()) for window in windows)
     if padded := sum([pad] * 4 in own for own in ends):
@@ -112,7 +117,7 @@ def _warn_of_padding(model: Any, windows: list[Tensor]) -> None:
         )
 
 
-def _check_tokens(model: Any, windows: list[Tensor]) -> None:
+def _check_tokens(model: PreTrainedModel, windows: list[Tensor]) -> None:
     if not windows:
         raise ValueError(_EMPTY)
     vocabulary, limit = len(model.get_input_embeddings().weight), positions(model)

@@ -1,11 +1,10 @@
 """The first of the two calls that quantize a model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import nn
-from transformers import PreTrainedModel
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.calibration.batches import SAMPLES, make_batches
 from coquant.calibration.seq2seq import feature_batches, has_decoder_side, with_decoder_side
@@ -33,9 +32,9 @@ class Calibration:
 
 def calibrate(
     model: nn.Module,
-    data: Any = None,
+    data: object = None,
     *,
-    tokenizer: Any = None,
+    tokenizer: PreTrainedTokenizerBase | None = None,
     samples: int | None = None,
     seq_len: int | None = None,
     seed: int = 0,
@@ -55,7 +54,12 @@ def calibrate(
 
 @threads_that_sleep()
 def prepare(
-    model: nn.Module, data: Any, tokenizer: Any, samples: int | None, seq_len: int | None, seed: int
+    model: nn.Module,
+    data: object,
+    tokenizer: PreTrainedTokenizerBase,
+    samples: int | None,
+    seq_len: int | None,
+    seed: int,
 ) -> Calibration:
     """Every check and the tokens, with the model left exactly as it is."""
     if not isinstance(model, nn.Module):
@@ -72,7 +76,12 @@ def prepare(
 
 
 def _pairs(
-    model: Any, data: Any, tokenizer: Any, samples: int | None, seq_len: int | None, seed: int
+    model: PreTrainedModel,
+    data: object,
+    tokenizer: PreTrainedTokenizerBase,
+    samples: int | None,
+    seq_len: int | None,
+    seed: int,
 ) -> list[Batch]:
     if data is None:
         raise ValueError("An encoder-decoder cannot write its own inputs; pass calibration data.")

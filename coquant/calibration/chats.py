@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from transformers import PreTrainedTokenizerBase
 
 Message = dict[str, Any]
 
@@ -28,7 +29,7 @@ def is_chat(value: object) -> bool:
     )
 
 
-def decoded(value: Any) -> Any:
+def decoded(value: object) -> object:
     """A table's cell holds a list as JSON, or as Python prints it."""
     if isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
         with contextlib.suppress(ValueError, RecursionError):
@@ -38,7 +39,7 @@ def decoded(value: Any) -> Any:
     return value
 
 
-def chat_of(given: Sequence[Mapping[str, Any]], tools: object = None) -> Chat:
+def chat_of(given: Sequence[Mapping[str, object]], tools: object = None) -> Chat:
     """Every message gets a role and a text, which is what templates count on."""
     messages, other_parts = [], 0
     for message in map(_without_gaps, given):
@@ -56,7 +57,7 @@ def chat_of(given: Sequence[Mapping[str, Any]], tools: object = None) -> Chat:
     return Chat(messages, tools if isinstance(tools, list) and tools else None, other_parts)
 
 
-def _without_gaps(message: Mapping[str, Any]) -> Message:
+def _without_gaps(message: Mapping[str, object]) -> Message:
     """Arrow gives each message every other one's keys, and templates test for a key's presence."""
     present = {key: value for key, value in message.items() if value is not None}
     return {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in present.items()}
@@ -74,7 +75,7 @@ def _as_json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False, skipkeys=True, default=str)
 
 
-def render(chat: Chat, tokenizer: Any) -> str:
+def render(chat: Chat, tokenizer: PreTrainedTokenizerBase) -> str:
     if not getattr(tokenizer, "chat_template", None):
         return "\n".join(map(_plainly, chat.messages))
     tools = {"tools": chat.tools} if chat.tools else {}

@@ -63,7 +63,7 @@ def read_path(
     )
 
 
-def _rows(path: Path, column: str | None, characters: int, split: str) -> Iterable[Any]:
+def _rows(path: Path, column: str | None, characters: int, split: str) -> Iterable[object]:
     with path.open("rb") as file:
         if re.match(rb"version \S+git-lfs\S+\s+oid ", file.read(100)):
             raise ValueError(f"{path} is only a Git LFS pointer; fetch it with `git lfs pull`.")
@@ -83,7 +83,7 @@ def _start(path: Path, characters: int) -> str:
     return "".join(pieces)[:characters]
 
 
-def _json(path: Path, column: str | None, split: str) -> Iterable[Any]:
+def _json(path: Path, column: str | None, split: str) -> Iterable[object]:
     """Lines or one document, whatever the file's name says."""
     first = list(islice(filter(str.strip, read_lines(path)), 2))
     if len(first) == 2 and _is_json(first[0]):
@@ -110,7 +110,7 @@ def _is_json(line: str) -> bool:
     return True
 
 
-def _json_lines(path: Path) -> Iterator[Any]:
+def _json_lines(path: Path) -> Iterator[object]:
     for number, line in enumerate(read_lines(path), 1):
         if len(line) >= LONGEST_LINE:
             raise ValueError(f"{path}, line {number}, is longer than {LONGEST_LINE:,} characters.")
@@ -120,7 +120,7 @@ def _json_lines(path: Path) -> Iterator[Any]:
             raise ValueError(f"{path}, line {number}, is not valid JSON: {error}") from None
 
 
-def _json_values(text: str, path: Path) -> Iterator[Any]:
+def _json_values(text: str, path: Path) -> Iterator[object]:
     """Usually one; jq prints several, each on many lines."""
     decoder, end = json.JSONDecoder(strict=False), 0
     while (blank := _BLANK.match(text, end)) and blank.end() < len(text):

@@ -19,7 +19,7 @@ USUAL_COLUMNS = (*_CHAT_COLUMNS, "text", "content")
 _LOOKAHEAD = 100
 
 
-def documents(rows: Iterable[Any], column: str | None = None) -> Iterator[Document]:
+def documents(rows: Iterable[object], column: str | None = None) -> Iterator[Document]:
     """The texts and chats in `rows`, lazily. Whatever else is not blank comes as `Skipped`."""
     filled = (row for batch in rows for row in _unbatched(batch) if not _is_blank(row))
     first = list(islice(filled, _LOOKAHEAD))
@@ -55,7 +55,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) or hasattr(value, "iloc") else value
 
 
-def _unbatched(row: Any, depth: int = 2) -> Iterable[Any]:
+def _unbatched(row: object, depth: int = 2) -> Iterable[Any]:
     """A list is a chat, a batch of rows, or a text with its labels."""
     row = _plain(row)
     is_list = isinstance(row, list | tuple) and not isinstance(row, Chat | Skipped)
@@ -75,7 +75,7 @@ def _is_missing(row: object) -> bool:
     return all(value is None or (isinstance(value, float) and value != value) for value in values)
 
 
-def _documents_in(row: Row, names: list[Any]) -> list[Document]:
+def _documents_in(row: Row, names: list[object]) -> list[Document]:
     for name in names:
         if found := _cell(row, name):
             return [*found]
@@ -99,7 +99,7 @@ def normal_name(name: object) -> str:
     return str(name).strip().lower()
 
 
-def _choose_columns(rows: list[Row], asked: str | None) -> list[Any]:
+def _choose_columns(rows: list[Row], asked: str | None) -> list[object]:
     """A row's text is in the first of these that it fills."""
     samples: dict[Any, list[str | Chat]] = {}
     for row in rows:
@@ -131,7 +131,9 @@ def _choose_columns(rows: list[Row], asked: str | None) -> list[Any]:
     )
 
 
-def _is_dwarfed(key: object, others: list[Any], samples: Mapping[Any, list[str | Chat]]) -> bool:
+def _is_dwarfed(
+    key: object, others: list[object], samples: Mapping[object, list[str | Chat]]
+) -> bool:
     """Single words under the name "text", beside long texts, suggest that the name is misplaced."""
     sizes = {own: sum(len(str(value)) for value in samples[own]) for own in (key, *others)}
     return max(sizes.values()) > 3 * sizes[key]

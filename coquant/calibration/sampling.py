@@ -1,10 +1,9 @@
 """Lets a model write its own calibration text."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
+from transformers import PreTrainedModel
 
 from coquant.attention.keyword import CACHE
 from coquant.discovery.watching import evaluating
@@ -14,7 +13,7 @@ _BATCH = 32
 
 
 @torch.no_grad()
-def sample_windows(model: Any, count: int, length: int, seed: int) -> list[Tensor]:
+def sample_windows(model: PreTrainedModel, count: int, length: int, seed: int) -> list[Tensor]:
     """Unfiltered samples, so that they follow the model's own idea of text. Half keep the start
     token that they grew from, since some tokenizers add one and some do not."""
     generator = torch.Generator().manual_seed(seed)

@@ -28,7 +28,7 @@ def has_decoder_side(model: nn.Module) -> bool:
     return "decoder_input_ids" in inspect.signature(model.forward).parameters
 
 
-def feature_batches(model: Any, data: Any, count: int) -> list[Batch]:
+def feature_batches(model: PreTrainedModel, data: Any, count: int) -> list[Batch]:
     """A batch for each of the first `count` sequences in what a processor has returned."""
     name = model.main_input_name
     problem = f"This model reads {name}: pass what its processor returns, or a list of that."
@@ -44,7 +44,7 @@ def feature_batches(model: Any, data: Any, count: int) -> list[Batch]:
     return batches
 
 
-def _rows(model: Any, item: Any, problem: str) -> Iterator[Inputs]:
+def _rows(model: PreTrainedModel, item: object, problem: str) -> Iterator[Inputs]:
     name = model.main_input_name
     given = item if isinstance(item, Mapping) else {name: item}
     try:
@@ -63,12 +63,12 @@ def _rows(model: Any, item: Any, problem: str) -> Iterator[Inputs]:
         yield {name: row} | ({} if mask is None else {"attention_mask": mask[index : index + 1]})
 
 
-def _tensor(value: Any) -> Tensor:
+def _tensor(value: object) -> Tensor:
     return value.detach().cpu() if isinstance(value, Tensor) else torch.as_tensor(np.asarray(value))
 
 
 @torch.no_grad()
-def with_decoder_side(model: Any, batches: list[Batch], seed: int) -> list[Batch]:
+def with_decoder_side(model: PreTrainedModel, batches: list[Batch], seed: int) -> list[Batch]:
     """One batch for each sequence, so that none is padded. Answers are often short, so for half
     the inputs the model is not allowed to end: its decoder needs enough tokens to judge by."""
     if not model.can_generate():
@@ -89,7 +89,7 @@ def with_decoder_side(model: Any, batches: list[Batch], seed: int) -> list[Batch
     return [Batch((), row | {"decoder_input_ids": written[i][None]}) for i, row in enumerate(rows)]
 
 
-def _check_runs_alone(model: Any, batch: Batch) -> None:
+def _check_runs_alone(model: PreTrainedModel, batch: Batch) -> None:
     """BART's classifiers do: their decoder reads the input again."""
     try:
         with evaluating(model):
@@ -113,7 +113,7 @@ def _alike(rows: list[Inputs]) -> Iterator[list[int]]:
         yield from (places[i : i + size] for i in range(0, len(places), size))
 
 
-def _write(model: Any, rows: list[Inputs]) -> list[Tensor]:
+def _write(model: PreTrainedModel, rows: list[Inputs]) -> list[Tensor]:
     """What the decoder reads: its prompt and what it samples, up to its end token."""
     inputs = {key: value.to(execution_device(model)) for key, value in _joined(rows).items()}
     limits = ("max_target_positions", "max_position_embeddings")

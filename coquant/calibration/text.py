@@ -1,10 +1,10 @@
 """Documents to windows of tokens."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedTokenizerBase
 
 from coquant.calibration.chats import Chat, render
 from coquant.calibration.records import Document
@@ -16,7 +16,9 @@ def characters_needed(tokens: int) -> int:
     return max(2**21, 16 * tokens)
 
 
-def texts_of(documents: Iterable[Document], tokenizer: Any, characters: int) -> Iterator[str]:
+def texts_of(
+    documents: Iterable[Document], tokenizer: PreTrainedTokenizerBase, characters: int
+) -> Iterator[str]:
     """Up to `characters` in all. One warning counts what was skipped on the way."""
     skipped = []
     for document in documents:
@@ -33,7 +35,7 @@ def texts_of(documents: Iterable[Document], tokenizer: Any, characters: int) -> 
     warn_of(skipped)
 
 
-def _text_of(document: Document, tokenizer: Any) -> str:
+def _text_of(document: Document, tokenizer: PreTrainedTokenizerBase) -> str:
     if isinstance(document, str):
         return document
     if not isinstance(document, Chat):
@@ -48,7 +50,7 @@ def _clean(text: str) -> str:
     return whole.replace("\r\n", "\n").strip("\n").rstrip()
 
 
-def tokenize(text: str, tokenizer: Any) -> Tensor:
+def tokenize(text: str, tokenizer: PreTrainedTokenizerBase) -> Tensor:
     ids = tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
     return torch.tensor(ids, dtype=torch.long)
 
@@ -64,7 +66,13 @@ def spread_windows(ids: Tensor, count: int | None, length: int, seed: int = 0) -
 
 
 def windows_of(
-    texts: list[str], tokenizer: Any, count: int, length: int, seed: int, *, join: bool
+    texts: list[str],
+    tokenizer: PreTrainedTokenizerBase,
+    count: int,
+    length: int,
+    seed: int,
+    *,
+    join: bool,
 ) -> list[Tensor]:
     """Each window gets the special tokens that the tokenizer puts around a text. An encoder sees
     its texts one by one, as it will in use; a decoder sees them joined."""
@@ -82,7 +90,7 @@ def windows_of(
     return [torch.cat([before, window, after]) for window in windows if len(window)]
 
 
-def _wrapping(tokenizer: Any) -> tuple[list[int], list[int]]:
+def _wrapping(tokenizer: PreTrainedTokenizerBase) -> tuple[list[int], list[int]]:
     bare, wrapped = (tokenizer("a", add_special_tokens=add)["input_ids"] for add in (False, True))
     start = next((i for i in range(len(wrapped)) if wrapped[i : i + len(bare)] == bare), None)
     return ([], []) if start is None else (wrapped[:start], wrapped[start + len(bare) :])

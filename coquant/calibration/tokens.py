@@ -81,7 +81,7 @@ def _sorted_fields(row: object) -> list[_Fields]:
     return groups
 
 
-def _as_tensors(row: Sequence[Any]) -> list[Tensor]:
+def _as_tensors(row: Sequence[object]) -> list[Tensor]:
     try:
         return [_tensor(item).detach() for item in row] if len(row) <= _MOST_FIELDS else []
     except ValueError:  # ragged, or not numbers
@@ -108,7 +108,7 @@ def _is_nested(value: object) -> bool:
     return not isinstance(value[0], Number) and getattr(value[0], "ndim", 1) > 0
 
 
-def _tensor(value: Any) -> Tensor:
+def _tensor(value: object) -> Tensor:
     try:
         return torch.as_tensor(value).cpu()
     except (TypeError, ValueError, RuntimeError, OverflowError):

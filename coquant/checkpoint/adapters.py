@@ -18,7 +18,7 @@ def has_adapter(model: nn.Module) -> bool:
     return bool(getattr(model, "peft_config", None))
 
 
-def without_adapter(model: Any) -> Any:
+def without_adapter(model: PreTrainedModel) -> Any:
     """The model underneath, around the same tensors."""
     if not any(map(_wrapped_layer, model.modules())):  # a deleted adapter leaves its wrappers
         return model
@@ -41,7 +41,7 @@ def _unwrap_children(module: nn.Module) -> None:
         _unwrap_children(child)
 
 
-def check_adapter(model: Any, target: Path) -> None:
+def check_adapter(model: PreTrainedModel, target: Path) -> None:
     """Refuse what would come back as another model."""
     if not has_adapter(model):
         if len([*without_adapter(model).parameters()]) != len([*model.parameters()]):
@@ -56,7 +56,7 @@ def check_adapter(model: Any, target: Path) -> None:
         raise ValueError(f"The model cannot be saved with its adapter: {obstacle}.")
 
 
-def _obstacle(model: Any) -> str | None:
+def _obstacle(model: PreTrainedModel) -> str | None:
     if not owns_its_adapter(model):
         return "it belongs to a PeftModel; save that, or what its unload() returns"
     if len(model.peft_config) > 1:
@@ -70,6 +70,6 @@ def _obstacle(model: Any) -> str | None:
     return None
 
 
-def write_adapter(model: Any, folder: Path) -> None:
+def write_adapter(model: PreTrainedModel, folder: Path) -> None:
     if has_adapter(model):
         PreTrainedModel.save_pretrained(model, folder)  # which then writes the adapter alone

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import transformers
-from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
 from transformers.dynamic_module_utils import custom_object_save
 from transformers.models.auto.configuration_auto import CONFIG_MAPPING
 
@@ -19,13 +19,13 @@ from coquant.checkpoint.manifest import Manifest
 from coquant.checkpoint.shards import Shards, read_json
 
 
-def _is_ours(quantization_config: Any) -> bool:
+def _is_ours(quantization_config: object) -> bool:
     return (
         isinstance(quantization_config, dict) and quantization_config.get("quant_method") == METHOD
     )
 
 
-def is_checkpoint(config: Any) -> bool:
+def is_checkpoint(config: PreTrainedConfig) -> bool:
     return _is_ours(getattr(config, "quantization_config", None))
 
 
@@ -105,7 +105,7 @@ def read_config(name: str | os.PathLike[str], trust_remote_code: bool | None = N
     return config
 
 
-def _check_counts(settings: dict[str, Any], shards: Shards) -> None:
+def _check_counts(settings: dict[str, object], shards: Shards) -> None:
     """transformers builds an object for each layer and label before anything can be compared."""
     for key, value in settings.items():
         counts_layers = re.fullmatch(r"(n|num|encoder|decoder)_(\w+_)?layers?", key)
@@ -116,7 +116,7 @@ def _check_counts(settings: dict[str, Any], shards: Shards) -> None:
             raise CheckpointError(f"The config's {key}, {value}, is more than the weights hold.")
 
 
-def model_class(config: Any) -> Any:
+def model_class(config: PreTrainedConfig) -> Any:
     """The class that a config was saved from, if transformers has it."""
     name = (config.architectures or [""])[0]
     for auto_class, reference in (getattr(config, "auto_map", None) or {}).items():
@@ -127,13 +127,13 @@ def model_class(config: Any) -> Any:
     return saved if known else AutoModelForCausalLM
 
 
-def describe_model(config: PreTrainedConfig, model: Any) -> None:
+def describe_model(config: PreTrainedConfig, model: PreTrainedModel) -> None:
     """Bring a config up to date, as transformers' own save does."""
     config.dtype = model.dtype
     config.architectures = [type(model).__name__]
 
 
-def write_configs(model: Any, recipe: Mapping[str, Any], folder: Path) -> None:
+def write_configs(model: PreTrainedModel, recipe: Mapping[str, object], folder: Path) -> None:
     """Everything that transformers saves beside the weights: both configs, and the model's code."""
     config = copy.deepcopy(model.config)
     describe_model(config, model)
@@ -154,7 +154,7 @@ def write_configs(model: Any, recipe: Mapping[str, Any], folder: Path) -> None:
         model.generation_config.to_json_file(path, keys_to_pop=["compile_config"])
 
 
-def write_json(path: Path, value: Any) -> None:
+def write_json(path: Path, value: object) -> None:
     path.write_text(json.dumps(value, indent=1, sort_keys=True) + "\n", encoding="utf-8")
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from transformers import PreTrainedModel
 
 from coquant.checkpoint.floats import dtype_name
 from coquant.checkpoint.layout import BUFFER_PREFIX, CheckpointError, Reader, flatten, unflatten
@@ -24,7 +25,7 @@ class Fit:
     ties: dict[str, str]  # the model's `all_tied_weights_keys`, once it is whole
 
 
-def fit(model: Any, shards: Shards, manifest: Manifest, read: Reader) -> Fit:
+def fit(model: PreTrainedModel, shards: Shards, manifest: Manifest, read: Reader) -> Fit:
     """Read the packed tensors, take their float weights out of the model, and check that the
     other tensors are exactly those that it still needs."""
     if manifest.get("own_code") and not model.is_custom_code():
@@ -51,7 +52,7 @@ def fit(model: Any, shards: Shards, manifest: Manifest, read: Reader) -> Fit:
     return result
 
 
-def _read_packed(model: Any, manifest: Manifest, read: Reader) -> Packed:
+def _read_packed(model: PreTrainedModel, manifest: Manifest, read: Reader) -> Packed:
     split_experts(model, {name for site in manifest["sites"].values() for name in site["linears"]})
     kinds = (*LINEAR_TYPES, nn.Embedding)
     shapes = {n: features(m) for n, m in model.named_modules() if isinstance(m, kinds)}
@@ -66,7 +67,7 @@ def _read_packed(model: Any, manifest: Manifest, read: Reader) -> Packed:
     return packed
 
 
-def _set_aside(model: Any, shards: Shards, result: Fit) -> None:
+def _set_aside(model: PreTrainedModel, shards: Shards, result: Fit) -> None:
     owners = _owners(model, shards, result.packed)
     for name, owner in owners.items():
         module = model.get_submodule(name)
@@ -85,7 +86,7 @@ def _set_aside(model: Any, shards: Shards, result: Fit) -> None:
             del result.ties[pair[0]]
 
 
-def _owners(model: Any, shards: Shards, packed: Packed) -> dict[str, str]:
+def _owners(model: PreTrainedModel, shards: Shards, packed: Packed) -> dict[str, str]:
     """For each module that gets a packed weight, the name that it is stored under. A config may
     tie weights that are stored apart, as Flan-T5's does; then embeddings follow the embedding."""
     owners = {name: name for name in packed.weights}
@@ -98,7 +99,7 @@ def _owners(model: Any, shards: Shards, packed: Packed) -> dict[str, str]:
     return owners
 
 
-def _check_the_rest(model: Any, shards: Shards, packed: Packed) -> None:
+def _check_the_rest(model: PreTrainedModel, shards: Shards, packed: Packed) -> None:
     needed = model.state_dict()
     for name, tensor in needed.items():
         if name not in model.all_tied_weights_keys or name in shards.names:

@@ -1,9 +1,8 @@
 """The tensors that are not packed. transformers loads them; this keeps their bits."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from coquant.checkpoint.layout import BUFFER_PREFIX
 from coquant.checkpoint.shards import Shards
@@ -16,7 +15,7 @@ from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
 _HALVES = (torch.float16, torch.bfloat16)
 
 
-def float_tensors(model: Any, quantized: set[str]) -> dict[str, Tensor]:
+def float_tensors(model: PreTrainedModel, quantized: set[str]) -> dict[str, Tensor]:
     """Everything but the packed weights, under the model's own names, with ties stored once."""
     skipped = {f"{name}.weight" for name in quantized}
     skipped |= {name.rpartition(".")[0] for name in quantized if name.rpartition(".")[2].isdigit()}
@@ -54,7 +53,7 @@ def _refuse_packed(name: str, tensor: Tensor) -> None:
         )
 
 
-def restore_floats(model: Any, shards: Shards, dtype: torch.dtype) -> None:
+def restore_floats(model: PreTrainedModel, shards: Shards, dtype: torch.dtype) -> None:
     """Undo what loading in `dtype` changed: buffers' rounding, and tensors of another dtype."""
     if shards.manifest is not None and shards.manifest["dtype"] != dtype_name(dtype):
         return  # the user asked for a cast

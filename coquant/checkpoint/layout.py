@@ -28,7 +28,7 @@ class CheckpointError(ValueError):
     """A checkpoint is damaged, or from a later release."""
 
 
-def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, object]]:
     """Tensors by name, with each site's once, and the manifest's `sites` and `caches`."""
     tensors: dict[str, Tensor | None] = {}
     sites: dict[str, Any] = {}
@@ -66,7 +66,7 @@ def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, Any]]:
     return present, {"sites": sites, "caches": caches}
 
 
-def check_version(manifest: Mapping[str, Any]) -> None:
+def check_version(manifest: Mapping[str, object]) -> None:
     version = manifest.get("format_version")
     if type(version) is not int or version < 1:
         raise CheckpointError(f"The checkpoint's format version, {version!r}, is not valid.")
@@ -116,7 +116,7 @@ def _number(entry: Mapping[str, Any], owner: str, key: str, least: int, most: in
     return value
 
 
-def _clip(entry: Mapping[str, Any], owner: str) -> float:
+def _clip(entry: Mapping[str, object], owner: str) -> float:
     if not (isinstance(entry["clip"], int | float) and 0 < entry["clip"] <= 1):
         raise CheckpointError(f"clip of {owner} is {entry['clip']!r}, outside the range 0 to 1.")
     return float(entry["clip"])
@@ -158,7 +158,7 @@ def _read_weight(
     return codes | {"scales": read(f"{name}.scales", (3, outputs), torch.float32)}
 
 
-def _read_codec(name: str, entry: Mapping[str, Any], read: Reader) -> CacheCodec:
+def _read_codec(name: str, entry: Mapping[str, object], read: Reader) -> CacheCodec:
     heads, tensors, highs = _number(entry, name, "heads", 1, 2**16), {}, []
     for kind in ("key", "value"):
         width, prefix = _number(entry, name, f"{kind}_width", 1, 2**16), f"{name}.kv_codec.{kind}"

@@ -2,10 +2,10 @@
 
 import os
 import re
-from typing import Any
 
 import torch
 from torch import nn
+from transformers import PreTrainedConfig, PreTrainedModel
 from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
@@ -26,7 +26,7 @@ _ANCHOR = "coquant_anchor"
 
 @register_quantization_config(METHOD)
 class _QuantizationConfig(QuantizationConfigMixin):
-    def __init__(self, **entries: Any) -> None:
+    def __init__(self, **entries: object) -> None:
         check_version(entries)
         self.__dict__.update(entries)
 
@@ -41,13 +41,13 @@ class _Loader(HfQuantizer):
     def is_serializable(self) -> bool:
         return True
 
-    def update_attn_implementation(self, config: Any) -> Any:
+    def update_attn_implementation(self, config: PreTrainedConfig) -> object:
         vars(config).pop("model_type", None)
         if attention_name(config) == METHOD:  # only a guard; the codecs set it where needed
             unset_attention_name(config)
         return config
 
-    def update_device_map(self, device_map: Any) -> Any:
+    def update_device_map(self, device_map: object) -> object:
         if isinstance(device_map, dict) and (
             "disk" in device_map.values() or len(set(device_map.values())) > 1
         ):
@@ -60,7 +60,7 @@ class _Loader(HfQuantizer):
         return []  # the tensors have the names and shapes of the loaded model
 
     def _process_model_before_weight_loading(
-        self, model: Any, checkpoint_files: list[str], **_: Any
+        self, model: PreTrainedModel, checkpoint_files: list[str], **_: object
     ) -> None:
         self.shards, self.dtype = Shards(checkpoint_files), model.dtype
         manifest = self.shards.manifest_or(vars(self.quantization_config))
@@ -74,7 +74,7 @@ class _Loader(HfQuantizer):
             setattr(model, _ANCHOR, nn.Parameter(torch.empty(0, dtype=self.dtype)))
             model._keys_to_ignore_on_load_missing = {_ANCHOR}
 
-    def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
+    def _process_model_after_weight_loading(self, model: PreTrainedModel, **_: object) -> object:
         restore_floats(model, self.shards, self.dtype)
         device = execution_device(model)
         for name, weight in self.fit.packed.weights.items():

@@ -38,11 +38,11 @@ def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
 
 
 def save_pretrained(
-    model: Any,
+    model: PreTrainedModel,
     save_directory: str | os.PathLike[str],
     is_main_process: bool = True,
     max_shard_size: int | str | None = "2GB",
-    **options: Any,
+    **options: object,
 ) -> None:
     """Stands in for transformers' own, which writes in place and does not check its work."""
     for option in ("state_dict", "variant", "push_to_hub", "distributed_checkpoint"):
@@ -68,7 +68,7 @@ def save_pretrained(
     describe_model(model.config, model)  # so that saving the config again changes nothing
 
 
-def _write_weights(model: Any, folder: Path, max_shard_size: int | str) -> None:
+def _write_weights(model: PreTrainedModel, folder: Path, max_shard_size: int | str) -> None:
     packed = Packed.of(model)
     tensors, layout = flatten(packed)
     written = layout | {"checksums": checksums(tensors)}
@@ -80,7 +80,9 @@ def _write_weights(model: Any, folder: Path, max_shard_size: int | str) -> None:
         write_index(folder, shards.tensor_to_filename)
 
 
-def closing_tensors(model: Any, record: dict[str, Any], written: Manifest) -> dict[str, Tensor]:
+def closing_tensors(
+    model: PreTrainedModel, record: dict[str, object], written: Manifest
+) -> dict[str, Tensor]:
     """The floats and the manifest, which complete the packed tensors that `written` describes."""
     linears = {name for site in written["sites"].values() for name in site["linears"]}
     floats = float_tensors(model, linears)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from huggingface_hub import snapshot_download
-from transformers import GenerationConfig, PreTrainedModel
+from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel
 
 from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
 from coquant.checkpoint.fitting import fit
@@ -45,7 +45,7 @@ def verify(name: str | os.PathLike[str]) -> Verified:
     return Verified(version, len(shards.names), shards.size, version > 1, not own_code)
 
 
-def check_opens(folder: Path, model: Any) -> None:
+def check_opens(folder: Path, model: PreTrainedModel) -> None:
     """That what was just written from `model` opens as its class."""
     try:
         settings, _ = type(model.config).get_config_dict(folder)  # which decodes infinities
@@ -90,7 +90,7 @@ def _needs_only_a_config(kind: type) -> bool:
     return not any(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in extra)
 
 
-def _check_fit(folder: Path, shards: Shards, kind: Any, config: Any) -> None:
+def _check_fit(folder: Path, shards: Shards, kind: Any, config: PreTrainedConfig) -> None:
     unset_attention_name(config)
     with torch.device("meta"):
         model = kind(config) if issubclass(kind, PreTrainedModel) else kind.from_config(config)

@@ -4,7 +4,6 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from coquant.calibration.batches import SAMPLES, SEQ_LEN
 from coquant.cli import commands, talking
@@ -40,7 +39,7 @@ def parser() -> argparse.ArgumentParser:
     )
     subparsers = root.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Callable[..., Any]) -> Callable[..., Any]:
+    def command(name: str, run: Callable[..., object]) -> Callable[..., object]:
         own = subparsers.add_parser(
             name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
         )
@@ -92,12 +91,12 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _add_output(add: Callable[..., Any], metavar: str) -> None:
+def _add_output(add: Callable[..., object], metavar: str) -> None:
     add("-o", "--output", type=Path, required=True, metavar=metavar)
     add("--overwrite", action="store_true", help="replace what is there")
 
 
-def _add_data(add: Callable[..., Any], default: str, samples: str) -> None:
+def _add_data(add: Callable[..., object], default: str, samples: str) -> None:
     add(
         "--data",
         metavar="FILE_OR_DATASET",
@@ -109,7 +108,7 @@ def _add_data(add: Callable[..., Any], default: str, samples: str) -> None:
     _add_device(add)
 
 
-def _add_sampling(add: Callable[..., Any], max_new_tokens: int) -> None:
+def _add_sampling(add: Callable[..., object], max_new_tokens: int) -> None:
     share = within(float, 0, 1)
     add(
         "--max-new-tokens",
@@ -135,5 +134,5 @@ def _add_sampling(add: Callable[..., Any], max_new_tokens: int) -> None:
     _add_device(add)
 
 
-def _add_device(add: Callable[..., Any]) -> None:
+def _add_device(add: Callable[..., object]) -> None:
     add("--device", default="cpu", help="where to compute (default: cpu)")

@@ -1,9 +1,9 @@
 """Finds the stacks of blocks: a decoder's one, or an encoder's and a decoder's."""
 
 from collections import Counter
-from typing import Any
 
 from torch import nn
+from transformers import PreTrainedModel
 
 from coquant.discovery.structure import Block, within
 from coquant.discovery.watching import Call, is_decoder
@@ -11,7 +11,7 @@ from coquant.models.adapters import is_adapted
 from coquant.models.linears import LINEAR_TYPES
 
 
-def find_blocks(model: Any, calls: list[Call]) -> list[Block]:
+def find_blocks(model: PreTrainedModel, calls: list[Call]) -> list[Block]:
     """The members of every outermost list of modules that take and give a tensor, as they ran."""
     members: dict[str, list[Call]] = {}
     for call in calls:
@@ -32,7 +32,7 @@ def find_blocks(model: Any, calls: list[Call]) -> list[Block]:
     ]
 
 
-def decoder_of(model: Any) -> nn.Module:
+def decoder_of(model: PreTrainedModel) -> nn.Module:
     return model.get_decoder() if model.config.is_encoder_decoder else model
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import EncoderDecoderCache
+from transformers import Cache, EncoderDecoderCache
 
 from coquant.attention.interface import our_attention
 from coquant.attention.keyword import CACHE
@@ -28,7 +28,7 @@ MISMATCHES = (NotImplementedError, TypeError, AttributeError, RuntimeError, Look
 _HARMLESS_OPTIONS = {"position_ids", "cache_position"}
 
 
-def next_step(model: nn.Module, batch: Batch, output: Any) -> Watched | None:
+def next_step(model: nn.Module, batch: Batch, output: object) -> Watched | None:
     """One token of decoding after `output`; None if the model does not decode so plainly."""
     try:
         return _step(model, batch, output)
@@ -36,7 +36,7 @@ def next_step(model: nn.Module, batch: Batch, output: Any) -> Watched | None:
         return None
 
 
-def _step(model: nn.Module, batch: Batch, output: Any) -> Watched | None:
+def _step(model: nn.Module, batch: Batch, output: object) -> Watched | None:
     cache = getattr(output, CACHE, None)
     if cache is None or batch.written is None:
         return None
@@ -45,7 +45,7 @@ def _step(model: nn.Module, batch: Batch, output: Any) -> Watched | None:
 
 
 def find_attention(
-    model: nn.Module, batch: Batch, structure: Structure, prompt: Any, step: Any
+    model: nn.Module, batch: Batch, structure: Structure, prompt: object, step: object
 ) -> None:
     """`prompt` and `step` are the model's own outputs, which the trials have to reproduce."""
     try:
@@ -108,7 +108,7 @@ def _latent_layer(call: Call, key: Tensor) -> AttentionLayer | None:
     return AttentionLayer(call.name, first.shape[1], first.shape[3], second.shape[3], latent=True)
 
 
-def _holds(cache: Any, key: Tensor, value: Tensor) -> bool:
+def _holds(cache: Cache, key: Tensor, value: Tensor) -> bool:
     def ends_alike(kept: Tensor | None, read: Tensor) -> bool:
         is_history = kept is not None and kept.dim() == 4 and kept.numel() > 0
         return is_history and torch.equal(kept[:, :, -1].nan_to_num(), read[:, :, -1].nan_to_num())  # type: ignore[index]

@@ -1,8 +1,7 @@
 """Finds the token embeddings and the head, and which of them share a weight."""
 
-from typing import Any
-
 from torch import nn
+from transformers import PreTrainedModel
 
 from coquant.discovery.floats import acts_as_linear
 from coquant.discovery.structure import Structure
@@ -13,7 +12,9 @@ from coquant.models.ties import sharers
 _LARGE_TABLE = 2**15  # rows; tables of positions are shorter, and stay exact
 
 
-def find_ends(model: Any, calls: list[Call], borrowed: set[int], structure: Structure) -> None:
+def find_ends(
+    model: PreTrainedModel, calls: list[Call], borrowed: set[int], structure: Structure
+) -> None:
     head = base_layer(model.get_output_embeddings()) if is_decoder(model) else None
     adapters = adapter_modules(model)
     ends = [c for c in calls if c.module is head and isinstance(head, nn.Linear)][:1]
@@ -42,7 +43,7 @@ def _only_looks_up(module: nn.Module) -> bool:
     return isinstance(module, nn.Embedding) and module.max_norm is None
 
 
-def _is_token_table(model: Any, module: nn.Module) -> bool:
+def _is_token_table(model: PreTrainedModel, module: nn.Module) -> bool:
     if not _only_looks_up(module):
         return False
     rows = module.get_parameter("weight").shape[0]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 _EXAMPLE_TOKENS = 8
 
@@ -122,7 +123,7 @@ def within(name: str, parent: str) -> bool:
     return not parent or name.startswith(f"{parent}.")
 
 
-def positions(model: Any) -> int | None:
+def positions(model: PreTrainedModel) -> int | None:
     """The longest sequence that a transformers model takes."""
     limit = getattr(model.config.get_text_config(decoder=True), "max_position_embeddings", None)
     # RoBERTa's kind numbers its positions from after the padding token.

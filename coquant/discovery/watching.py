@@ -53,7 +53,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def patched(module: nn.Module, name: str, value: Any) -> Iterator[None]:
+def patched(module: nn.Module, name: str, value: object) -> Iterator[None]:
     """Set an attribute of one instance for a while."""
     before = {name: vars(module)[name]} if name in vars(module) else {}
     vars(module)[name] = value
@@ -72,22 +72,22 @@ def run(model: nn.Module, batch: Batch, use_cache: bool = False) -> Any:
     return model(*args, **kwargs)
 
 
-def is_decoder(model: Any) -> bool:
+def is_decoder(model: nn.Module) -> bool:
     return any(getattr(m, "is_causal", False) is True for m in model.modules()) or (
         isinstance(model, PreTrainedModel) and model.can_generate()
     )
 
 
-def reads_texts_joined(model: Any) -> bool:
+def reads_texts_joined(model: PreTrainedModel) -> bool:
     """An encoder sees its texts one by one, as it will in use."""
     return is_decoder(model) and not model.config.is_encoder_decoder
 
 
-def first_argument(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def first_argument(args: tuple[object, ...], kwargs: dict[str, object]) -> Any:
     return args[0] if args else kwargs.get("hidden_states", next(iter(kwargs.values()), None))
 
 
-def first_output(output: Any) -> Any:
+def first_output(output: object) -> Any:
     return output[0] if isinstance(output, tuple | list) and output else output
 
 
@@ -110,22 +110,26 @@ def watch(
     running: list[Call] = []
     numbers, unused = WeakIdKeyDictionary(), count()
 
-    def number(value: Any) -> int | None:
+    def number(value: object) -> int | None:
         return numbers.setdefault(value, next(unused)) if isinstance(value, Tensor) else None
 
-    def enter(name: str, module: nn.Module, args: Any, kwargs: Any) -> None:
+    def enter(
+        name: str, module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> None:
         cache = next((v for v in (*args, *kwargs.values()) if isinstance(v, Cache)), None)
         running.append(Call(name, module, number(first_argument(args, kwargs)), cache=cache))
         calls.append(running[-1])
 
-    def leave(module: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+    def leave(
+        module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object], output: object
+    ) -> None:
         call = running.pop()
         call.output = number(first_output(output))
         call.extra_outputs = len(output) - 1 if isinstance(output, tuple | list) else None
         if wants_example(module):  # cloned, since the model may go on to add to them in place
             call.example = tree_map_only(Tensor, Tensor.clone, (args, kwargs, output))
 
-    def attended(query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]) -> None:
+    def attended(query: Tensor, key: Tensor, value: Tensor, options: dict[str, object]) -> None:
         running[-1].attended = query, key, value
         running[-1].options = [name for name, option in options.items() if torch.is_tensor(option)]
 
@@ -151,7 +155,13 @@ class _WeightUses(TorchFunctionMode):
         self.weights = {id(p): p for p in model.parameters() if p.dim() > 1 and not p.is_meta}
         self.borrowed: set[int] = set()
 
-    def __torch_function__(self, func: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        _types: tuple[type, ...],
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         result = func(*args, **kwargs or {})
         used = {id(value) for value in tree_leaves((args, kwargs))} & self.weights.keys()
         if used and isinstance(first_output(result), Tensor) and not _looks_up(func, args):
@@ -161,7 +171,7 @@ class _WeightUses(TorchFunctionMode):
         return result
 
 
-def _looks_up(func: Any, args: Any) -> bool:
+def _looks_up(func: Callable[..., object], args: tuple[object, ...]) -> bool:
     if func is not Tensor.__getitem__:
         return func is F.embedding
     rows, *columns = args[1] if isinstance(args[1], tuple) else (args[1],)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from tqdm.auto import tqdm
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.calibration.files import read_source
 from coquant.calibration.text import spread_windows, texts_of, tokenize
@@ -19,7 +19,11 @@ MOST_CHARACTERS = 2**23
 
 
 def read_windows(
-    source: str, tokenizer: Any, count: int | None, length: int, column: str | None = None
+    source: str,
+    tokenizer: PreTrainedTokenizerBase,
+    count: int | None,
+    length: int,
+    column: str | None = None,
 ) -> list[Tensor]:
     """The source's documents joined, tokenized with no special tokens, and cut into windows."""
     documents = read_source(source, column, MOST_CHARACTERS, "test")
@@ -27,14 +31,16 @@ def read_windows(
     return spread_windows(tokenize(text, tokenizer), count, length)
 
 
-def _log_probabilities(model: Any, window: Tensor) -> Iterator[Tensor]:
+def _log_probabilities(model: PreTrainedModel, window: Tensor) -> Iterator[Tensor]:
     with evaluating(model):
         logits = model(window[None].to(execution_device(model)), use_cache=False).logits[0]
     return (rows.float().log_softmax(-1).cpu() for rows in logits[:-1].split(64))
 
 
 @torch.no_grad()
-def evaluate(model: Any, windows: Sequence[Tensor], against: Any = None) -> dict[str, float]:
+def evaluate(
+    model: PreTrainedModel, windows: Sequence[Tensor], against: PreTrainedModel | None = None
+) -> dict[str, float]:
     """Means over every predicted token. KL is `KL(float ‖ model)`, in nats. Standard errors treat
     the windows, not the tokens, as independent."""
     windows = [window for window in windows if len(window) > 1]

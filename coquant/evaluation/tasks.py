@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
 from coquant.extras import require
 
 PAPER_TASKS = ("arc_challenge", "arc_easy", "boolq", "piqa", "social_iqa", "winogrande")
@@ -10,7 +12,10 @@ _LOCAL_FORMATS = {".jsonl": "json", ".json": "json", ".csv": "csv", ".parquet": 
 
 
 def run_tasks(
-    model: Any, tokenizer: Any, tasks: list[str], limit: int | None = None
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    tasks: list[str],
+    limit: int | None = None,
 ) -> dict[str, dict[str, float]]:
     """Each task's metrics and their standard errors. A task is an lm-eval name, `name=FILE` to run
     it on local rows, or a file named after its task."""

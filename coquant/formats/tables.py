@@ -27,7 +27,7 @@ def shared_tables() -> Iterator[None]:
 
 def _table(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
     @functools.wraps(build)
-    def lookup(*key: Any) -> Tensor:
+    def lookup(*key: object) -> Tensor:
         if (tables := _shared.get()) is None:
             return build(*key)
         if (build, key) not in tables:

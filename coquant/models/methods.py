@@ -43,11 +43,11 @@ def get_memory_footprint(model: nn.Module, return_buffers: bool = True) -> int:
 
 
 def resize_token_embeddings(
-    model: Any,
+    model: PreTrainedModel,
     new_num_tokens: int | None = None,
     pad_to_multiple_of: int | None = None,
-    *args: Any,
-    **kwargs: Any,
+    *args: object,
+    **kwargs: object,
 ) -> nn.Module:
     embedding = model.get_input_embeddings()
     ends = (embedding, model.get_output_embeddings())
@@ -65,7 +65,10 @@ def resize_token_embeddings(
 
 
 def set_attn_implementation(
-    model: Any, attn_implementation: str | dict[str, str], *args: Any, **kwargs: Any
+    model: PreTrainedModel,
+    attn_implementation: str | dict[str, str],
+    *args: object,
+    **kwargs: object,
 ) -> None:
     configs = [m.config for m in model.modules() if isinstance(m, PreTrainedModel)]
     packed = [m.config for m in model.modules() if hasattr(m, "kv_codec") and not m.kv_codec.latent]
@@ -80,7 +83,7 @@ def set_attn_implementation(
         )
 
 
-def dequantize(_model: nn.Module, *_: Any, **__: Any) -> NoReturn:
+def dequantize(_model: nn.Module, *_: object, **__: object) -> NoReturn:
     raise ValueError(
         "A coquant model cannot become a float model again; load the original. For one weight's "
         "values, call its own dequantize()."
@@ -95,24 +98,24 @@ _PRETRAINED_METHODS = (
 )
 
 
-def _to_empty(*_: Any, **__: Any) -> NoReturn:
+def _to_empty(*_: object, **__: object) -> NoReturn:
     raise ValueError(
         "Packed weights cannot be left empty. Move the model with to(device), or fill one on the "
         "meta device with load_state_dict(..., assign=True)."
     )
 
 
-def _save_a_part(*_: Any, **__: Any) -> NoReturn:
+def _save_a_part(*_: object, **__: object) -> NoReturn:
     raise ValueError("This is only a part of the model that was quantized; save the whole of it.")
 
 
-def _note_cache_formats(model: nn.Module, _state: Any, _prefix: str, metadata: Any) -> None:
+def _note_cache_formats(model: nn.Module, _state: object, _prefix: str, metadata: Any) -> None:
     """A codec's buffers mean little without its numbers, which no key of a state dict holds."""
     metadata[_CACHE_FORMATS] = {name: tuple(c.form) for name, c in Packed.of(model).codecs.items()}
 
 
 def _before_loading_state(
-    model: nn.Module, state: Mapping[str, Tensor], prefix: str, metadata: Any, *_: Any
+    model: nn.Module, state: Mapping[str, Tensor], prefix: str, metadata: Any, *_: object
 ) -> None:
     """PyTorch loads whatever fits before it reports what does not, which would mix two models."""
     assigning = metadata.get("assign_to_params_buffers", False)

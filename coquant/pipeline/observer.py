@@ -1,7 +1,6 @@
 """Gathers one block's statistics while its float copy runs."""
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +66,12 @@ class Observer:
             check_finite(moments, name)
 
     def _see_input(
-        self, name: str, routed: bool, _module: nn.Module, args: Any, kwargs: Any
+        self,
+        name: str,
+        routed: bool,
+        _module: nn.Module,
+        args: tuple[object, ...],
+        kwargs: dict[str, object],
     ) -> None:
         self.sites[name].add(first_argument(args, kwargs), None if routed else self.sequences)
 

@@ -70,7 +70,7 @@ class BlockRunner:
         return self._float(self._reach(self.structure.head, _input, depth, batch, states))
 
     def _reach(
-        self, name: str, action: Callable[..., Any], depth: int, batch: Batch, states: States
+        self, name: str, action: Callable[..., object], depth: int, batch: Batch, states: States
     ) -> Any:
         """The result of `action` on the arguments that the module `name` is given."""
         exact: dict[int, tuple[Tensor, Tensor]] = {}
@@ -83,14 +83,14 @@ class BlockRunner:
                 exact[id(cast)] = cast, stored
             return cast
 
-        def unrounded(value: Any) -> Any:
+        def unrounded(value: object) -> object:
             return exact[id(value)][1].clone() if id(value) in exact else value
 
-        def stop(*args: Any, **kwargs: Any) -> None:
+        def stop(*args: object, **kwargs: object) -> None:
             keywords = {key: unrounded(value) for key, value in kwargs.items()}
             raise _Reached(action(*map(unrounded, args), **keywords))
 
-        def skip(index: int, *args: Any, **kwargs: Any) -> Any:
+        def skip(index: int, *args: object, **kwargs: object) -> Any:
             x, extra = first_argument(args, kwargs), self.structure.blocks[index].extra_outputs
             if (state := states.get(index + 1)) is not None:
                 return restore(state, args, kwargs, partial(like, x), self._float)
@@ -108,7 +108,7 @@ class BlockRunner:
         """Runs the whole model, and `copy` too on whatever the block is given."""
         forward = self.model.get_submodule(name).forward
 
-        def both(*args: Any, **kwargs: Any) -> Any:
+        def both(*args: object, **kwargs: object) -> Any:
             own_args, own_kwargs = tree_map_only(Tensor, Tensor.clone, (args, kwargs))
             self._call(copy, *own_args, **own_kwargs)
             return forward(*args, **kwargs)
@@ -117,7 +117,7 @@ class BlockRunner:
             run(self.model, batch)
 
     @contextmanager
-    def _running(self, forwards: dict[str, Callable[..., Any]]) -> Iterator[None]:
+    def _running(self, forwards: dict[str, Callable[..., object]]) -> Iterator[None]:
         layers = [layer for block in self.structure.blocks for layer in block.attention]
         with our_attention(self.model, needs_our_attention(layers)), ExitStack() as stack:
             for name, forward in forwards.items():
@@ -129,12 +129,12 @@ class BlockRunner:
             return tensor.to(self.device)
         return tensor.to(self.device, torch.float32)
 
-    def _call(self, copy: nn.Module, *args: Any, **kwargs: Any) -> State:
+    def _call(self, copy: nn.Module, *args: object, **kwargs: object) -> State:
         args, kwargs = tree_map_only(Tensor, self._float, (args, kwargs))
         return call_for_state(copy, *args, **kwargs)
 
 
-def _input(*args: Any, **kwargs: Any) -> Tensor:
+def _input(*args: object, **kwargs: object) -> Tensor:
     return first_output(first_argument(args, kwargs))
 
 
@@ -162,7 +162,7 @@ def _record(runner: BlockRunner, batch: Batch) -> tuple[States, Tensor | None]:
     states: dict[int, State] = {}
     originals = [runner.model.get_submodule(block.name) for block in runner.structure.blocks]
 
-    def record(depth: int, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def record(depth: int, forward: Callable[..., object], *args: object, **kwargs: object) -> Any:
         state = call_for_state(forward, *args, **kwargs)
         states[depth + 1] = tree_map_only(Tensor, Tensor.clone, state)
         return state["output"]

@@ -15,7 +15,7 @@ class State(TypedDict):
     containers: dict[int | str, Any]  # contents, by the argument's position or keyword
 
 
-def call_for_state(forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> State:
+def call_for_state(forward: Callable[..., object], /, *args: object, **kwargs: object) -> State:
     output = forward(*args, **kwargs)
     contents = {
         place: list(container) if isinstance(container, list) else dict(container)
@@ -26,8 +26,8 @@ def call_for_state(forward: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
 
 def restore(
     state: State,
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
+    args: tuple[object, ...],
+    kwargs: dict[str, object],
     for_output: Callable[[Tensor], Tensor],
     for_contents: Callable[[Tensor], Tensor],
 ) -> Any:
@@ -42,7 +42,7 @@ def restore(
     return tree_map_only(Tensor, for_output, state["output"])
 
 
-def _containers(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[int | str, Any]:
+def _containers(args: tuple[object, ...], kwargs: dict[str, object]) -> dict[int | str, Any]:
     places: list[tuple[int | str, Any]] = [*enumerate(args), *kwargs.items()]
     return {p: value for p, value in places if isinstance(value, list | MutableMapping)}
 

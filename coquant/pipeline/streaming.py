@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
+from transformers import PreTrainedTokenizerBase
 
 from coquant.calibration.calibrate import Calibration
 from coquant.checkpoint.configs import stored_manifest, write_configs
@@ -82,7 +83,9 @@ class Workspace:
                 "--overwrite to start again."
             )
 
-    def quantize(self, calibration: Calibration, quantizer: Quantizer, tokenizer: Any) -> None:
+    def quantize(
+        self, calibration: Calibration, quantizer: Quantizer, tokenizer: PreTrainedTokenizerBase
+    ) -> None:
         identity = _identity(calibration, quantizer)
         digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
         if self.resuming and self._published_run() == digest:  # killed while tidying up
@@ -133,7 +136,9 @@ class Workspace:
         commit(self.folder / "shard", self.shards / name)
         return dict.fromkeys(tensors, name)
 
-    def _finish(self, quantizer: Quantizer, tokenizer: Any, digest: str) -> None:
+    def _finish(
+        self, quantizer: Quantizer, tokenizer: PreTrainedTokenizerBase, digest: str
+    ) -> None:
         if self._read("finished") is None:
             model, record, stages = quantizer.model, quantizer.record(), quantizer.stages
             merged: dict[str, Any] = {"sites": {}, "caches": {}, "checksums": {}, "files": {}}
@@ -157,13 +162,13 @@ class Workspace:
         path = self.folder / f"{name}.json"
         return json.loads(path.read_text()) if path.exists() else None
 
-    def _write(self, name: str, value: Any) -> None:
+    def _write(self, name: str, value: object) -> None:
         if self.team.leads:
             (self.folder / "entry").write_text(json.dumps(value))
             commit(self.folder / "entry", self.folder / f"{name}.json")
 
 
-def _identity(calibration: Calibration, quantizer: Quantizer) -> dict[str, Any]:
+def _identity(calibration: Calibration, quantizer: Quantizer) -> dict[str, object]:
     """Everything that the bytes of the result depend on, but for the machine."""
     model: Any = calibration.model
     weights, tokens = hashlib.sha256(model.config.to_json_string().encode()), hashlib.sha256()

@@ -146,7 +146,9 @@ class _Taps:
                 module = copy.get_submodule(block.local(name))
                 module.register_forward_pre_hook(partial(self._tap, site), with_kwargs=True)
 
-    def _tap(self, site: Site, _module: nn.Module, args: Any, kwargs: Any) -> Any:
+    def _tap(
+        self, site: Site, _module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> Any:
         x = first_argument(args, kwargs)
         if site.name not in self.zeros:
             self.inputs[site.name] = x.detach()

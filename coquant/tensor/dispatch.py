@@ -1,6 +1,7 @@
 """What PyTorch's operators do with a packed weight. Those not named here read it as floats."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,13 +19,13 @@ implements = SubspaceQuantizedTensor.implements
 implements_function = SubspaceQuantizedTensor.implements_torch_function
 
 
-def _floats(value: Any) -> Any:
+def _floats(value: object) -> Any:
     return value.dequantize() if isinstance(value, SubspaceQuantizedTensor) else value
 
 
 @implements(aten.linear.default)
 @implements_function(F.linear)
-def _linear(_func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
+def _linear(_func: object, _types: tuple[type, ...], args: Any, kwargs: Any) -> Tensor:
     def run(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         if isinstance(weight, SubspaceQuantizedTensor):
             return weight._packed.multiply(_floats(input), bias)
@@ -34,13 +35,13 @@ def _linear(_func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
 
 
 @implements(aten.embedding.default)
-def _embedding(_func: Any, _types: Any, args: Any, _kwargs: Any) -> Tensor:
+def _embedding(_func: object, _types: tuple[type, ...], args: Any, _kwargs: object) -> Tensor:
     weight, indices = args[:2]
     return weight._packed.look_up(indices, weight.float_dtype)
 
 
 @implements([aten.select.int, aten.index.Tensor])
-def _rows(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
+def _rows(func: Any, _types: tuple[type, ...], args: Any, kwargs: Any) -> Tensor:
     """`weight[i]` and `weight[ids]` unpack only those rows, since a table can be huge."""
     weight, selects = args[0], func is aten.select.int
     if selects and args[1] in (0, -2):
@@ -56,7 +57,7 @@ def _rows(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
 
 
 @implements_function(list(RAW_READS))
-def _raw_read(func: Any, _types: Any, args: Any, kwargs: Any) -> Any:
+def _raw_read(func: Any, _types: tuple[type, ...], args: Any, kwargs: Any) -> Any:
     values = func(args[0].dequantize(), *args[1:], **kwargs)
     if isinstance(values, np.ndarray):
         values.flags.writeable = False
@@ -64,7 +65,7 @@ def _raw_read(func: Any, _types: Any, args: Any, kwargs: Any) -> Any:
 
 
 @implements_function(Tensor.storage)
-def _storage(*_: Any) -> NoReturn:
+def _storage(*_: object) -> NoReturn:
     """safetensors and transformers ask for this before they write a tensor."""
     raise ValueError(
         "A weight packed by coquant is several tensors, and has no storage of its own. Save with "
@@ -73,7 +74,12 @@ def _storage(*_: Any) -> NoReturn:
 
 
 @implements_function(list(RAW_WRITES))
-def _raw_write(func: Any, _types: Any, args: Any, kwargs: Any) -> Any:
+def _raw_write(
+    func: Callable[..., object],
+    _types: tuple[type, ...],
+    args: tuple[object, ...],
+    kwargs: dict[str, object],
+) -> object:
     if isinstance(args[0], SubspaceQuantizedTensor):
         refuse_write(func.__name__)
     return func(*map(_floats, args), **kwargs)
@@ -81,7 +87,12 @@ def _raw_write(func: Any, _types: Any, args: Any, kwargs: Any) -> Any:
 
 @implements([aten.mul_.Tensor, aten.mul_.Scalar, aten.div_.Tensor, aten.div_.Scalar])
 @implements([aten.zero_.default, aten.neg_.default])
-def _scale(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
+def _scale(
+    func: Callable[..., object],
+    _types: tuple[type, ...],
+    args: tuple[object, ...],
+    kwargs: dict[str, object],
+) -> Tensor:
     """A row's scales and its product with the mean are all linear in it."""
     weight, *factors = args
     if not isinstance(weight, SubspaceQuantizedTensor):
@@ -93,7 +104,7 @@ def _scale(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
 
 
 @implements([aten.detach.default, aten.alias.default])
-def _alias(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
+def _alias(func: Any, _types: tuple[type, ...], args: Any, kwargs: Any) -> Tensor:
     # An alias must be an inference tensor exactly if its source is, whatever the mode.
     with torch.inference_mode(args[0].is_inference()):
         alias = args[0]._apply_fn_to_data(lambda tensor: tensor)
@@ -102,12 +113,12 @@ def _alias(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
 
 
 @implements_function(Tensor.contiguous)
-def _contiguous(_func: Any, _types: Any, args: Any, _kwargs: Any) -> Tensor:
+def _contiguous(_func: object, _types: tuple[type, ...], args: Any, _kwargs: object) -> Tensor:
     return args[0]
 
 
 @implements(aten.copy_.default)
-def _copy(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
+def _copy(func: Any, _types: tuple[type, ...], args: Any, kwargs: Any) -> Tensor:
     """A copy adopts the source's tensors. That lets a state dict load into a model that was
     quantized with other subspaces."""
     target, source = args[:2]
@@ -128,7 +139,7 @@ def _copy(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
 
 
 @implements_function(Tensor.data.__set__)  # type: ignore[attr-defined]
-def _set_data(func: Any, _types: Any, args: Any, _kwargs: Any) -> None:
+def _set_data(func: Any, _types: tuple[type, ...], args: Any, _kwargs: object) -> None:
     target, source = args
     _check_replacement(target, source)
     with DisableTorchFunctionSubclass():
@@ -137,7 +148,7 @@ def _set_data(func: Any, _types: Any, args: Any, _kwargs: Any) -> None:
     target.float_dtype = source.float_dtype
 
 
-def _check_replacement(target: Tensor, source: Any) -> None:
+def _check_replacement(target: Tensor, source: object) -> None:
     if type(target) is not type(source) or target.shape != source.shape:
         refuse_write("values of another kind or shape")
 
@@ -152,7 +163,7 @@ _moved: weakref.WeakValueDictionary[Any, Tensor] = weakref.WeakValueDictionary()
 
 
 @implements([aten._to_copy.default, aten.to.dtype, aten.to.device, aten.to.dtype_layout])
-def _to(func: Any, _types: Any, args: Any, kwargs: Any) -> Tensor:
+def _to(func: Any, _types: tuple[type, ...], args: Any, kwargs: Any) -> Tensor:
     weight = args[0]
     options = dict(zip((a.name for a in schema_of(func).arguments), args, strict=False)) | kwargs
     device, dtype = options.get("device") or weight.device, options.get("dtype") or weight.dtype

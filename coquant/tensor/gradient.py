@@ -24,11 +24,11 @@ def wants_gradient(*tensors: Tensor | None) -> bool:
 
 class _Replaced(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, _surrogate: Tensor) -> Tensor:
+    def forward(ctx: object, value: Tensor, _surrogate: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+    def backward(ctx: object, gradient: Tensor) -> tuple[None, Tensor]:
         return None, gradient
 
 

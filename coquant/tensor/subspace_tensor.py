@@ -153,13 +153,21 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         return all(part.is_shared() for part in self.parts())
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        cls,
+        func: Callable[..., object],
+        types: tuple[type, ...],
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         if handles_operator(cls, func):  # in dispatch.py
             return super().__torch_dispatch__(func, types, args, kwargs or {})
         return cls._on_floats(func, args, kwargs or {})
 
     @classmethod
-    def _on_floats(cls, func: Any, args: Any, kwargs: Any) -> Any:
+    def _on_floats(
+        cls, func: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
+    ) -> Any:
         return run_on_floats(func, args, kwargs, cls, cls.dequantize)
 
     def _apply_fn_to_data(
