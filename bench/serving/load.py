@@ -1,7 +1,7 @@
-"""Servers under 16 clients, timed by `vllm bench serve`.
+"""vLLM under 16 clients, timed by `vllm bench serve`.
 
     make vllm
-    python -m bench.serving.load WORK_FOLDER [--llama-server PROGRAM] [--only NAME ...]
+    python -m bench.serving.load WORK_FOLDER [--only NAME ...]
 
 WORK_FOLDER keeps the models, and each server's figures, between runs.
 """
@@ -23,10 +23,10 @@ import psutil
 import torch
 
 from bench.common import conditions, publish, spread, table
-from bench.serving.models import float_folder, gguf_file, packed_folder
+from bench.serving.models import float_folder, packed_folder
 
 CLIENTS, PROMPT, NEW, CONTEXT = 16, 64, 64, 512
-OURS, LLAMA_CPP = "vLLM, coquant", "llama.cpp Q4_0"
+OURS = "vLLM, coquant"
 VLLM_FLAGS = {
     OURS: [],
     f"{OURS}, vLLM's cache": ["--additional-config", '{"coquant_packed_cache": false}'],
@@ -37,10 +37,6 @@ Run = dict[str, float]
 
 def command(name: str, options: argparse.Namespace) -> tuple[list[object], int]:
     """What starts a server, and the bytes of its weights."""
-    if name == LLAMA_CPP:
-        model, threads = gguf_file(options.work), torch.get_num_threads()
-        flags = ["--parallel", CLIENTS, "--ctx-size", CLIENTS * CONTEXT, "--threads", threads]
-        return [options.llama_server, "--model", model, *flags], model.stat().st_size
     folder = (packed_folder if name.startswith(OURS) else float_folder)(options.work)
     stored = sum(file.stat().st_size for file in folder.glob("*.safetensors"))
     flags = ["--served-model-name", "model", "--max-model-len", CONTEXT, *VLLM_FLAGS[name]]
@@ -53,10 +49,10 @@ def serving(start: list[object], log: Path) -> Iterator[tuple[str, psutil.Proces
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     url = f"http://127.0.0.1:{port}"
-    # vLLM would otherwise keep one core from the model.
     threads = {
-        "VLLM_CPU_OMP_THREADS_BIND": "nobind",
         "OMP_NUM_THREADS": str(torch.get_num_threads()),
+        "VLLM_CPU_OMP_THREADS_BIND": "nobind",  # or vLLM keeps one core from the model
+        "VLLM_ENABLE_V1_MULTIPROCESSING": "0",  # and its scheduler polls on another
     }
     with log.open("w") as output:
         arguments = map(str, [*start, "--host", "127.0.0.1", "--port", port])
@@ -133,11 +129,10 @@ def time_server(name: str, options: argparse.Namespace) -> dict[str, object]:
 
 
 def main() -> None:
-    names = [*VLLM_FLAGS, LLAMA_CPP]
+    names = list(VLLM_FLAGS)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path)
     parser.add_argument("--vllm", default=".venv-vllm/bin/vllm")
-    parser.add_argument("--llama-server", default="llama-server")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="*", choices=names, default=names)
     options = parser.parse_args()

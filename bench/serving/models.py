@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM, PreTrainedModel, PreTrainedTokeni
 
 from bench.common import LLAMA_1B, random_llama
 
-# A character for each token, so that every server reads a prompt as the same tokens.
+# A character for each token, so that the server reads a prompt as the generator's tokens.
 LETTERS = [chr(0x20000 + token) for token in range(LLAMA_1B["vocab_size"])]
 
 
@@ -41,29 +41,6 @@ def repeat_block(model: PreTrainedModel, count: int) -> PreTrainedModel:
                 weight.site_format = site.replace(".0.", f".{index}."), *numbers
     model.config.num_hidden_layers = count
     return model
-
-
-def gguf_file(work: Path) -> Path:
-    """The speed benchmark's Q4_0 file, with the vocabulary that a server needs."""
-    import gguf
-    from gguf.scripts.gguf_new_metadata import MetadataDetails, copy_with_new_metadata
-
-    from bench.llama_cpp_peer import write_q4_0
-
-    bare, path = work / "q4_0.gguf", work / "q4_0-with-vocabulary.gguf"
-    if not bare.exists():
-        write_q4_0(AutoModelForCausalLM.from_pretrained(float_folder(work)), bare)
-    if not path.exists():
-        kinds = gguf.GGUFValueType
-        vocabulary = {
-            "tokenizer.ggml.model": MetadataDetails(kinds.STRING, "llama"),
-            "tokenizer.ggml.tokens": MetadataDetails(kinds.ARRAY, LETTERS, sub_type=kinds.STRING),
-            "tokenizer.ggml.add_space_prefix": MetadataDetails(kinds.BOOL, False),
-            "tokenizer.ggml.add_bos_token": MetadataDetails(kinds.BOOL, False),
-        }
-        writer = gguf.GGUFWriter(path, "llama")
-        copy_with_new_metadata(gguf.GGUFReader(bare), writer, vocabulary, [])
-    return path
 
 
 def _with_tokenizer(folder: Path) -> Path:
