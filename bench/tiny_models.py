@@ -32,7 +32,8 @@ _SIZES = {
     64: """hidden_size d_model n_embd emb_dim embedding_dim embedding_size word_embed_proj_dim
         input_embedding_size output_embedding_size out_hidden_size lru_width ple_embed_dim
         attention_hidden_size adapter_in_dim adapter_out_dim projector_input_dim
-        projector_output_dim output_channels shape_embed_dim pronunciation_embed_dim""",
+        projector_output_dim adapter_input_size output_channels
+        shape_embed_dim pronunciation_embed_dim""",
     96: """intermediate_size intermediate_size_mlp ffn_dim ffn_hidden_size d_ff d_inner dff dim_ff
         encoder_ffn_dim decoder_ffn_dim dense_intermediate_size shared_intermediate_size mlp_dim
         shared_expert_intermediate_size shared_experts_intermediate_size feed_forward_size
@@ -55,6 +56,13 @@ _SHARING = {
     "layer_types": ["sliding_attention", "full_attention"] * 2,
 }
 _INDEXER = {"indexer_n_heads": 2, "indexer_kv_heads": 1, "indexer_head_dim": 16}
+_LATENT_SIZES = (
+    "num_attention_heads",
+    "q_lora_rank",
+    "kv_lora_rank",
+    "qk_nope_head_dim",
+    "v_head_dim",
+)
 _ROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [4, 2, 2]}
 _ONE_OF_EACH = {"attn_layer_period": 2, "attn_layer_offset": 1}
 _HYBRID = ["linear_attention", "hybrid", "linear_attention"]
@@ -73,7 +81,12 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         **dict.fromkeys(("n_input_layers", "n_recurrent_layers", "n_output_layers"), 1),
     },
     "dots1": _EXPERTS | {"n_shared_experts": 1},
-    "dots3_note_text": {"per_layer_config": {}, "sliding_window": 8},
+    "dots3_note_text": {
+        "head_dim": 24,
+        "sliding_window": 8,
+        **{f"swa_{name}": _SIZE_OF[name] for name in _LATENT_SIZES},
+        "swa_head_dim": 24, "swa_num_key_value_heads": 4,
+    },
     "gemma3n_text": _SHARING | {"intermediate_size": 96, "activation_sparsity_pattern": [0.0] * 4},
     "gemma4_text": _SHARING | {"global_head_dim": 32},
     "gemma4_unified_text": _SHARING | {"global_head_dim": 32},
@@ -86,6 +99,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "longcat_flash": {"head_dim": 8, "num_layers": 2, "num_hidden_layers": 4},
     "mamba2": {"num_heads": 8},
     "ministral": {"head_dim": 16},
+    "mpt": {"use_cache": True},
     "nemotron": {"num_key_value_heads": 2},
     "phimoe": {"num_local_experts": 2, "router_jitter_noise": 0.0},  # so that no tie is near
     "qwen4_exp_text": _INDEXER | {"indexer_budget": 64, "indexer_compress_ratio": 2},
