@@ -94,10 +94,6 @@ Tensor multiply(const Tensor& codes, const Tensor& token_scales, at::TensorList 
   const auto* x_scales = in.exact<float>(token_scales, "token_scales", at::kFloat, scale_shape);
   const bool bfloat16 = dtype == at::kBFloat16;
   Tensor out = empty_rows(codes, total, bfloat16 ? dtype : at::kFloat);
-  if (Tape::recording)
-    for (const Weight& w : weights)
-      for (const Codes& part : w.parts)
-        if (part.data) Tape::recording->lookahead.add(part.data, ceil_div(w.outputs, kTile) * part.rows * kRowBytes);
   if (const int64_t tokens = codes.numel() / width)
     launch("coquant::product", [=, weights = std::move(weights), y = in.result<void>(out)](Inputs) {
       Product(x, x_scales, tokens, width - high, high).run(weights, {y, total, bfloat16});

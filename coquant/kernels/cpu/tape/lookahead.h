@@ -11,7 +11,7 @@ namespace coquant {
 
 class Lookahead {
  public:
-  // The step about to be recorded reads these bytes, each thread an equal stretch.
+  // The step about to be recorded reads these bytes.
   void add(const void* data, int64_t bytes) { streams_.push_back({static_cast<const char*>(data), bytes}); }
   int64_t size() const { return streams_.size(); }
 
@@ -31,13 +31,12 @@ class Lookahead {
       if (stream_ < reached) stream_ = reached, offset_ = 0;
       if (stream_ >= plan_.size()) return false;
       int64_t ahead = offset_;
-      for (int64_t i = reached; i < stream_; ++i) ahead += plan_.streams_[i].bytes / members;
+      for (int64_t i = reached; i < stream_; ++i) ahead += plan_.streams_[i].part(member, members).bytes;
       if (ahead >= kMostAhead) return false;
-      const auto [data, bytes] = plan_.streams_[stream_];
-      const int64_t share = bytes / members;
-      for (const int64_t stop = std::min(offset_ + kAtOnce, share); offset_ < stop; offset_ += 64)
-        (void)*static_cast<const volatile char*>(data + member * share + offset_);
-      if (offset_ >= share) ++stream_, offset_ = 0;
+      const auto [data, bytes] = plan_.streams_[stream_].part(member, members);
+      for (const int64_t stop = std::min(offset_ + kAtOnce, bytes); offset_ < stop; offset_ += 64)
+        (void)*static_cast<const volatile char*>(data + offset_);
+      if (offset_ >= bytes) ++stream_, offset_ = 0;
       return true;
     }
 
@@ -51,6 +50,14 @@ class Lookahead {
   struct Stream {
     const char* data;
     int64_t bytes;
+
+    // A member fetches the stretch of a weight that it will multiply. A small tensor is mostly for
+    // the leader, which gets it sooner from another core's cache than from memory.
+    Stream part(int64_t member, int64_t members) const {
+      constexpr int64_t kSmall = 1 << 16;
+      if (bytes <= kSmall) return {data, member == 1 ? bytes : 0};
+      return {data + bytes / members * member, bytes / members};
+    }
   };
   std::vector<Stream> streams_;
   alignas(128) std::atomic<int64_t> reached_ = 0;

@@ -25,10 +25,8 @@ class Tape : public torch::CustomClassHolder {
   // Counts the moments at which a result may stop being reusable.
   static inline thread_local int64_t epoch = 0;
 
-  Lookahead lookahead;
-
   void add(const char* name, std::function<void(Inputs)> run) {
-    steps_.push_back({name, std::move(run), lookahead.size()});
+    steps_.push_back({name, std::move(run), lookahead_.size()});
   }
   int64_t size() const { return steps_.size(); }
 
@@ -41,8 +39,9 @@ class Tape : public torch::CustomClassHolder {
   // A step is about to hold the address of `tensor`.
   void keep(const at::Tensor& tensor) {
     const c10::Storage& storage = tensor.storage();
-    if (!owns(tensor) && seen_.insert(storage.unsafeGetStorageImpl()).second)
-      constants_.emplace_back(storage, storage.data());
+    if (owns(tensor)) return;
+    if (seen_.insert(storage.unsafeGetStorageImpl()).second) constants_.emplace_back(storage, storage.data());
+    if (tensor.is_contiguous()) lookahead_.add(tensor.const_data_ptr(), tensor.nbytes());
   }
 
   // The same memory, in a tensor that does not stop the pool from reusing it.
@@ -80,21 +79,22 @@ class Tape : public torch::CustomClassHolder {
     const auto run = [&] {
       for (int64_t i = first; i < stop; ++i) {
         RECORD_FUNCTION(steps_[i].name, c10::ArrayRef<const c10::IValue>{});
-        lookahead.reach(steps_[i].streams_before);
+        lookahead_.reach(steps_[i].streams_read);
         steps_[i].run(inputs_);
       }
     };
-    Team::lead(run, Lookahead::Reader(lookahead));
+    Team::lead(run, Lookahead::Reader(lookahead_));
   }
 
  private:
   struct Step {
     const char* name;
     std::function<void(Inputs)> run;
-    int64_t streams_before;
+    int64_t streams_read;  // by this step and those before it
   };
 
   std::vector<Step> steps_;
+  Lookahead lookahead_;
   std::shared_ptr<Pool> pool_ = std::make_shared<Pool>();
   std::vector<at::Tensor> placeholders_, inputs_;
   std::vector<std::pair<c10::Storage, const void*>> constants_;
