@@ -4,13 +4,13 @@
 
 #include "llama.h"
 
-extern "C" int quantize_q4_0(const char* from, const char* to) {
+extern "C" int peer_quantize(const char* from, const char* to) {
   auto options = llama_model_quantize_default_params();
   options.ftype = LLAMA_FTYPE_MOSTLY_Q4_0;
   return llama_model_quantize(from, to, &options);
 }
 
-extern "C" llama_model* load(const char* path, [[maybe_unused]] bool repack) {
+extern "C" llama_model* peer_load(const char* path, [[maybe_unused]] bool repack) {
   llama_backend_init();
   auto options = llama_model_default_params();
 #ifdef FORK
@@ -20,7 +20,7 @@ extern "C" llama_model* load(const char* path, [[maybe_unused]] bool repack) {
 }
 
 // Fills `seconds` with the time of the start, and of each of `steps` new tokens. Returns 0, or an error.
-extern "C" int run(llama_model* model, int batch, int prompt, int steps, int threads, double* seconds) {
+extern "C" int peer_run(llama_model* model, int batch, int prompt, int steps, int threads, double* seconds) {
   auto options = llama_context_default_params();
   options.n_ctx = batch * (prompt + steps + 256), options.n_seq_max = batch;
   options.n_batch = std::max(512, batch * prompt);

@@ -45,7 +45,7 @@ def write_q4_0(library: ctypes.CDLL, model: Any, path: Path) -> None:
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
-    if library.quantize_q4_0(bytes(half), bytes(path)):
+    if library.peer_quantize(bytes(half), bytes(path)):
         raise RuntimeError("llama.cpp could not quantize the model")
     half.unlink()
 
@@ -55,14 +55,14 @@ class LlamaCpp:
 
     def __init__(self, library: ctypes.CDLL, path: Path, repack: bool) -> None:
         self.library, self.bytes = library, path.stat().st_size
-        library.load.restype = ctypes.c_void_p
-        self.model = ctypes.c_void_p(library.load(bytes(path), repack))
+        library.peer_load.restype = ctypes.c_void_p
+        self.model = ctypes.c_void_p(library.peer_load(bytes(path), repack))
         if not self.model:
             raise RuntimeError(f"llama.cpp could not load {path}")
 
     def run(self, batch: int, history: int, prompt: int, new: int, _patience: float) -> list[float]:
         """The times at which it starts, and at which each new token is ready."""
         times, threads = (ctypes.c_double * (new + 1))(), torch.get_num_threads()
-        if self.library.run(self.model, batch, history + prompt, new, threads, times):
+        if self.library.peer_run(self.model, batch, history + prompt, new, threads, times):
             raise RuntimeError("llama.cpp could not decode")
         return list(times)
