@@ -26,7 +26,7 @@ extern "C" int peer_run(llama_model* model, int batch, int prompt, int steps, in
   options.n_batch = std::max(512, batch * prompt);
   options.n_threads = options.n_threads_batch = threads;
 #ifdef FORK
-  options.flash_attn = true;
+  options.flash_attn = batch == 1;  // with several sequences it fails an assertion
 #endif
   llama_context* context = llama_init_from_model(model, options);
   if (!context) return -1;

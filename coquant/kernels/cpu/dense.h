@@ -90,7 +90,11 @@ COQUANT_INLINE void accumulate_tile(Rows<const float> a, Rows<const T> b, int64_
 template <class T>
 void accumulate(Rows<const float> a, int64_t m, Rows<const T> b, int64_t n, int64_t depth,
                 Rows<float> out) {
-  for (int64_t j = 0, block = even_block(m, kDenseRows); j < n;) {
+  int64_t j = 0;
+  // A lone row needs more sums than four to hide their latency.
+  for (; m == 1 && n - j >= 8 * kLanes; j += 8 * kLanes)
+    accumulate_tile<1, 8>(a, b.from(0, j), depth, kLanes, out.from(0, j));
+  for (const int64_t block = even_block(m, kDenseRows); j < n;) {
     const bool wide = n - j >= 4 * kLanes;
     for (int64_t i = 0; i < m; i += block)
       with_constant<kDenseRows>(std::min(block, m - i), [&](auto rows) {

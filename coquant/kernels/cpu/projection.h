@@ -54,9 +54,25 @@ inline void centre_and_scale(const Site& site, const Prologue prologue, const Re
   }
 }
 
+// `accumulate` for many tokens: each panel of q becomes floats once, for all of them.
+inline void add_rows(Rows<const float> t, int64_t tokens, Rows<const int8_t> q, int64_t columns, int64_t rank,
+                     Rows<float> z) {
+  constexpr int64_t kRows = 64, kColumns = 64;
+  alignas(64) float panel[kRows * kColumns];
+  for (int64_t row = 0; row < rank; row += kRows)
+    for (int64_t column = 0; column < columns; column += kColumns) {
+      const int64_t depth = std::min(kRows, rank - row), count = std::min(kColumns, columns - column);
+      for (int64_t i = 0; i < depth; ++i) {
+        __builtin_prefetch(q[row + i] + column + kColumns);
+        for (int64_t k = 0; k < count; k += kLanes) write(panel + i * kColumns + k, load(q[row + i] + column + k, count - k));
+      }
+      accumulate<float>(t.from(0, row), tokens, {panel, kColumns}, count, depth, z.from(0, column));
+    }
+}
+
 // z -= 2 (z Qᵀ) Q. The loops only fork when the caller has not: for a lone block of tokens.
 inline void reflect(const Site& site, Rows<float> z, int64_t tokens, Rows<float> t) {
-  constexpr int64_t kForkBytes = 1 << 16, kColumns = 4 * kLanes;
+  constexpr int64_t kForkBytes = 1 << 16, kColumns = 8 * kLanes;
   const int64_t width = site.width, rank = site.rank;
   const Rows<const int8_t> q{site.reflector, width};
   share_out(rank, ceil_div(kForkBytes, width), [&](int64_t begin, int64_t end) {
@@ -73,6 +89,7 @@ inline void reflect(const Site& site, Rows<float> z, int64_t tokens, Rows<float>
   const int64_t grain = ceil_div(kForkBytes, rank * kColumns);
   share_out(ceil_div(width, kColumns), grain, [&](int64_t begin, int64_t end) {
     const int64_t first = begin * kColumns, count = std::min(end * kColumns, width) - first;
+    if (tokens > 2 * kDenseRows) return add_rows(t, tokens, q.from(0, first), count, rank, z.from(0, first));
     // Sixteen rows at a time: more, at a power-of-two stride, evict each other from the cache.
     for (int64_t j = 0; j < rank; j += 16)
       accumulate(t.from(0, j), tokens, q.from(j, first), count, std::min<int64_t>(16, rank - j),
@@ -106,7 +123,7 @@ inline void project_quantize(const Site& site, const Grids& grids, const Prologu
                              Reals x, int64_t tokens, int8_t* codes, float* scales) {
   const int64_t width = site.width, low = width - site.high;
   const int64_t stride = round_up(width, 16) + 16;  // rows fall in different cache sets
-  const int64_t block = std::clamp<int64_t>(ceil_div(tokens, at::get_num_threads()), 3, 12);
+  const int64_t block = std::clamp<int64_t>(ceil_div(tokens, at::get_num_threads()), 3, 24);
   share_out(tokens, block, [&](int64_t begin, int64_t end) {
     const Scratch<float> memory((block + 1) * stride + block * site.rank);
     const Rows<float> z{memory.get(), stride}, t{z[block + 1], site.rank};
