@@ -13,6 +13,7 @@ from torch import nn
 from transformers import DynamicCache, StaticCache, pipeline
 
 import coquant
+from bench.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
 from coquant.runtime.tape.step import TapedStep
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
@@ -72,6 +73,12 @@ def test_a_tape_gives_the_eager_bits(family, replays):
         assert_as_eager(model.to(dtype), tokens(3, 14), PADDED)
         assert_as_eager(model, tokens(3, 14, seed=1))
         assert len(replays) == 2 * 10 - 1
+
+
+@pytest.mark.parametrize("kind", ["gemma4_text", "gpt_oss"])
+def test_shared_keys_and_sinks(kind, replays):
+    assert_as_eager(quantized(tiny_model(kind)), tokens(3, 14), PADDED)
+    assert len(replays) == 9
 
 
 @pytest.mark.parametrize("batch", [1, 40, 300])

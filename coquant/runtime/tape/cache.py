@@ -8,6 +8,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from transformers import cache_utils
 from transformers.cache_utils import Cache, DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
 from coquant.attention.masks import UnknownLength, attention_mask
@@ -15,7 +16,9 @@ from coquant.runtime.tape.errors import Untapeable
 from coquant.runtime.tape.placeholders import Unknown
 from coquant.runtime.tape.recorder import Tape
 
-_LAYERS = {DynamicLayer, DynamicSlidingWindowLayer}
+# Newer releases give a layer that reads another's keys and values this one, which holds nothing.
+_DUMMY = getattr(cache_utils, "DummyLayer", None)
+_LAYERS = {DynamicLayer, DynamicSlidingWindowLayer, _DUMMY}
 _STOCK_ATTRIBUTES = {"layers", "layer_class_to_replicate"}
 
 
@@ -24,7 +27,7 @@ def cache_kind(cache: Cache) -> tuple[object, ...] | None:
     if type(cache) is not DynamicCache or cache.offloading or not cache.layers:
         return None
     kinds, first = tuple(map(type, cache.layers)), cache.layers[0]
-    if not _LAYERS.issuperset(kinds) or not first.is_initialized:
+    if not _LAYERS.issuperset(kinds) or first.keys is None:
         return None
     if first.keys.dtype != torch.uint8 or first.keys.dim() != 4 or not first.keys.is_cpu:
         return None
@@ -85,8 +88,9 @@ class CacheUse:
 
     def __init__(self, tape: Tape, cache: Cache) -> None:
         self.tape = tape
-        self.filled = [index for index, layer in enumerate(cache.layers) if layer.is_initialized]
-        self.lengths = [torch.tensor(layer.get_seq_length()) for layer in cache.layers]
+        layers = {i: layer for i, layer in enumerate(cache.layers) if type(layer) is not _DUMMY}
+        self.filled = [index for index, layer in layers.items() if layer.is_initialized]
+        self.lengths = {i: torch.tensor(layer.get_seq_length()) for i, layer in layers.items()}
         self.lengths_read: set[int] = set()
         self.masks: list[_Mask] = []
 
@@ -101,16 +105,16 @@ class CacheUse:
     def stand_in(self, cache: Cache, growth: Growth, padding: Tensor | None) -> Cache:
         """What the model gets while it is recorded."""
         stand_in, histories = copy.copy(cache), iter(growth.histories)
-        stand_in.layers = []
-        for index, layer in enumerate(cache.layers):
+        stand_in.layers = list(cache.layers)
+        for index in self.lengths:
             defer_mask = partial(self._defer_mask, cache, padding, index)
-            stand_in.layers.append(_Layer(self, index, layer.is_sliding, defer_mask))
-            if layer.is_initialized:
-                stand_in.layers[-1].hold(next(histories), next(histories))
+            stand_in.layers[index] = _Layer(self, index, cache.layers[index].is_sliding, defer_mask)
+        for index in self.filled:
+            stand_in.layers[index].hold(next(histories), next(histories))
         return stand_in
 
     def check_used(self, stand_in: Cache) -> None:
-        if any(layer.is_initialized and not layer.written for layer in stand_in.layers):
+        if not all(stand_in.layers[index].written for index in self.filled):
             raise Untapeable("the step leaves a layer of its cache as it was")
 
     def _defer_mask(
