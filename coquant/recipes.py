@@ -71,7 +71,7 @@ def _integer(value: object, least: int, most: int) -> bool:
     return type(value) is int and least <= value <= most
 
 
-_OVERRIDES = {
+OVERRIDES = {
     "low_bits": ("an integer from 2 to 8", lambda v: _integer(v, 2, 8)),
     "high_bits": ("an integer from 2 to 8", lambda v: _integer(v, 2, 8)),
     "high_fraction": ("from 0 to 0.5", lambda v: isinstance(v, int | float) and 0 <= v <= 0.5),
@@ -87,9 +87,9 @@ def make_recipe(name: str, **overrides: Any) -> Recipe:
     if name not in RECIPES:
         raise ValueError(f"Unknown recipe {name!r}; choose from {', '.join(RECIPES)}.")
     for key, value in overrides.items():
-        if key not in _OVERRIDES:
-            raise TypeError(f"Unknown override {key!r}; choose from {', '.join(_OVERRIDES)}.")
-        rule, holds = _OVERRIDES[key]
+        if key not in OVERRIDES:
+            raise TypeError(f"Unknown override {key!r}; choose from {', '.join(OVERRIDES)}.")
+        rule, holds = OVERRIDES[key]
         if not holds(value):
             raise ValueError(f"{key} must be {rule}, not {value!r}.")
     recipe = replace(RECIPES[name], **overrides)

@@ -58,10 +58,14 @@ def make_batches(
     return _group(windows)
 
 
-def load_tokenizer(name: str) -> Any:
+def load_tokenizer(name: str, trust_remote_code: bool | None = None) -> Any:
     problem = "The model has no tokenizer of its own; pass tokenizer=, or token ids."
     try:
-        tokenizer = AutoTokenizer.from_pretrained(name) if name else None
+        tokenizer = (
+            AutoTokenizer.from_pretrained(name, trust_remote_code=trust_remote_code)
+            if name
+            else None
+        )
     except (OSError, ValueError, TypeError) as error:
         raise ValueError(f"{problem} ({error})") from None
     if tokenizer is None or len(tokenizer) <= len(tokenizer.all_special_ids):

@@ -82,7 +82,9 @@ def stored_manifest(folder: str | os.PathLike[str] | None) -> Manifest | None:
     return None
 
 
-def read_config(name: str | os.PathLike[str], trust_remote_code: bool | None = None) -> Any:
+def read_config(
+    name: str | os.PathLike[str], trust_remote_code: bool | None = None, **hub: str | bool
+) -> Any:
     """A float model's config, or a checkpoint's with whatever an edit has dropped put back."""
     path, manifest = os.fspath(name), None
     if os.path.isdir(path):
@@ -97,7 +99,7 @@ def read_config(name: str | os.PathLike[str], trust_remote_code: bool | None = N
             manifest = stored_manifest(path)
     elif os.path.exists(path) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", path):
         raise FileNotFoundError(f"There is no model folder {path}.")
-    config = AutoConfig.from_pretrained(path, trust_remote_code=trust_remote_code)
+    config = AutoConfig.from_pretrained(path, trust_remote_code=trust_remote_code, **hub)
     if manifest is not None:
         config.architectures = [manifest["architecture"]]
         config.dtype = config.dtype or manifest["dtype"]

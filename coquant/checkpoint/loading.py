@@ -14,6 +14,7 @@ from coquant.checkpoint.fitting import fit
 from coquant.checkpoint.flags import restore_flags
 from coquant.checkpoint.floats import restore_floats
 from coquant.checkpoint.layout import METHOD, check_version
+from coquant.checkpoint.options import DeviceMap, float_dtype, locate, one_device
 from coquant.checkpoint.saving import mark_quantized
 from coquant.checkpoint.shards import Shards
 from coquant.checkpoint.verifying import blaming_the_checkpoint, checkpoint_config
@@ -47,14 +48,8 @@ class _Loader(HfQuantizer):
             unset_attention_name(config)
         return config
 
-    def update_device_map(self, device_map: object) -> object:
-        if isinstance(device_map, dict) and (
-            "disk" in device_map.values() or len(set(device_map.values())) > 1
-        ):
-            raise ValueError("A coquant checkpoint loads onto one device; name one in device_map.")
-        if isinstance(device_map, str):  # "auto" and its like
-            return {"": torch.accelerator.current_accelerator(check_available=True) or "cpu"}
-        return device_map
+    def update_device_map(self, device_map: DeviceMap | None) -> object:
+        return one_device(device_map)
 
     def update_weight_conversions(self, *_: object) -> list[object]:
         return []  # the tensors have the names and shapes of the loaded model
@@ -93,14 +88,23 @@ class _Loader(HfQuantizer):
 
 
 def load(
-    folder_or_hub_name: str | os.PathLike[str], *, trust_remote_code: bool | None = None
+    folder_or_hub_name: str | os.PathLike[str],
+    *,
+    revision: str | None = None,
+    token: str | bool | None = None,
+    subfolder: str = "",
+    dtype: torch.dtype | str | None = None,
+    device_map: DeviceMap | None = None,
+    trust_remote_code: bool | None = None,
 ) -> nn.Module:
-    """Open a quantized model, ready to run on the CPU; `.to(device)` moves it.
+    """Open a quantized model, ready to run: by default on the CPU, in the dtype it was saved in.
 
-    A model with code of its own needs `trust_remote_code=True`, as in transformers.
+    The keywords are those of `from_pretrained`, except that `device_map` must come to one device.
     """
-    with blaming_the_checkpoint(folder_or_hub_name):
-        config = checkpoint_config(folder_or_hub_name, trust_remote_code)
+    name, hub = locate(folder_or_hub_name, revision, token, subfolder)
+    placement = {"dtype": float_dtype(dtype), "device_map": one_device(device_map)}
+    with blaming_the_checkpoint(name):
+        config = checkpoint_config(name, trust_remote_code, **hub)
         return model_class(config).from_pretrained(
-            folder_or_hub_name, config=config, trust_remote_code=trust_remote_code
+            name, config=config, trust_remote_code=trust_remote_code, **hub, **placement
         )

@@ -6,6 +6,8 @@ import re
 import shutil
 from pathlib import Path
 
+from coquant.checkpoint.card import keep_users_readme
+
 _WEIGHT_FILES = re.compile(r"(pytorch_)?model(-\d+-of-\d+)?\.(safetensors|bin)(\.index\.json)?")
 
 
@@ -26,7 +28,9 @@ def commit(temporary: Path, final: Path) -> None:
 
 def publish(staged: Path, target: Path) -> None:
     """Put the checkpoint `staged` at `target`, on the same file system. Of what is there already,
-    the old weights go, and files that the new checkpoint does not have stay."""
+    the old weights go, and files that the new checkpoint does not have stay, as does a
+    README that a person wrote."""
+    keep_users_readme(staged, target)
     for path in staged.iterdir():
         flush(path)
     if not target.exists():

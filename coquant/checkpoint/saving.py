@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from coquant.checkpoint.adapters import check_adapter, without_adapter, write_adapter
+from coquant.checkpoint.card import write_card
 from coquant.checkpoint.configs import describe_model, mark_config, write_configs, write_json
 from coquant.checkpoint.flags import weight_flags
 from coquant.checkpoint.floats import dtype_name, float_tensors
@@ -62,6 +63,7 @@ def save_pretrained(
         write_configs(bare, model.coquant_record["recipe"], staged)
         _write_weights(bare, staged, max_shard_size or "2GB")
         check_opens(staged, bare)
+        write_card(staged, sum(parameter.numel() for parameter in bare.parameters()))
         publish(staged, target)
     finally:
         shutil.rmtree(staged, ignore_errors=True)

@@ -64,8 +64,10 @@ def check_opens(folder: Path, model: PreTrainedModel) -> None:
         ) from error
 
 
-def checkpoint_config(name: str | os.PathLike[str], trust_remote_code: bool | None) -> Any:
-    config = read_config(name, trust_remote_code)
+def checkpoint_config(
+    name: str | os.PathLike[str], trust_remote_code: bool | None, **hub: str | bool
+) -> Any:
+    config = read_config(name, trust_remote_code, **hub)
     if not is_checkpoint(config):
         raise CheckpointError(
             f"{name} is not a coquant checkpoint. Open it with transformers, or make one with "

@@ -1,6 +1,7 @@
 """The `coquant` command. Progress goes to stderr, and results to stdout."""
 
 import json
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -22,7 +23,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             result, text = options.run(options)
     except _USER_ERRORS as error:
-        print(f"coquant: error: {error}", file=sys.stderr)
+        message = re.sub(
+            r"(the argument )?`?trust_remote_code=True`?", "--trust-remote-code", str(error)
+        )
+        print(f"coquant: error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("coquant: interrupted", file=sys.stderr)

@@ -3,13 +3,14 @@
 import argparse
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from coquant.calibration.batches import SAMPLES, SEQ_LEN
 from coquant.cli import commands, talking
 from coquant.deploy.targets import TARGETS
 from coquant.evaluation.tasks import PAPER_TASKS
-from coquant.recipes import RECIPES
+from coquant.recipes import OBJECTIVES, RECIPES
 
 
 def positive(text: str) -> int:
@@ -33,6 +34,10 @@ def nonempty(given: str) -> str:
     return given
 
 
+def head_bits(text: str) -> int | None:
+    return None if text.lower() == "none" else int(text)
+
+
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         "coquant", description="Quantize and run language models at about 4.5 bits."
@@ -46,12 +51,19 @@ def parser() -> argparse.ArgumentParser:
         own.set_defaults(run=run)
         own.add_argument("model", metavar="MODEL", help="a folder, or a name on the hub")
         own.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        if run is not commands.verify:  # which never runs a model's code
+            own.add_argument(
+                "--trust-remote-code",
+                action="store_true",
+                help="run the Python code that comes with the model",
+            )
         return own.add_argument
 
     add = command("quantize", commands.quantize)
     _add_output(add, "FOLDER")
     _add_data(add, "text of the model's own", f"windows to calibrate on (default: {SAMPLES})")
     add("--recipe", default="default", choices=RECIPES, metavar="NAME", help=", ".join(RECIPES))
+    _add_overrides(add)
     add("--resume", action="store_true", help="continue an interrupted run")
 
     add = command("generate", talking.generate)
@@ -77,6 +89,7 @@ def parser() -> argparse.ArgumentParser:
         help=f"lm-eval tasks, as NAME or NAME=FILE (default: {' '.join(PAPER_TASKS)})",
     )
     add("--limit", type=positive, metavar="N", help="questions per task (default: all)")
+    add("--card", action="store_true", help="write the figures into the folder's model card")
 
     _add_output(command("report", commands.report), "PAGE.html")
 
@@ -94,6 +107,22 @@ def parser() -> argparse.ArgumentParser:
 def _add_output(add: Callable[..., object], metavar: str) -> None:
     add("-o", "--output", type=Path, required=True, metavar=metavar)
     add("--overwrite", action="store_true", help="replace what is there")
+
+
+def _add_overrides(add: Callable[..., object]) -> None:
+    """A flag that is not given leaves the recipe's own value. `make_recipe` checks the others."""
+    add = partial(add, default=argparse.SUPPRESS)
+    add("--low-bits", type=int, metavar="N", help="bits of the low subspace, 2 to 8")
+    add("--high-bits", type=int, metavar="N", help="bits of the high subspace, up to 8")
+    add("--high-fraction", type=float, metavar="F", help="its share of the dimensions, 0 to 0.5")
+    add("--objective", choices=OBJECTIVES, help="what chooses the high subspace")
+    add(
+        "--kv-cache",
+        action=argparse.BooleanOptionalAction,
+        help="insist on a packed cache, or leave it in float (default: packed where possible)",
+    )
+    add("--head-bits", type=head_bits, metavar="N", help="4 to 8, or none to leave it in float")
+    add("--seed", type=int, metavar="N", help="of the rotations and the calibration windows")
 
 
 def _add_data(add: Callable[..., object], default: str, samples: str) -> None:

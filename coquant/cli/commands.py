@@ -11,20 +11,21 @@ from coquant.calibration.batches import SAMPLES, load_tokenizer, window_length
 from coquant.calibration.calibrate import prepare
 from coquant.calibration.files import read_source
 from coquant.calibration.text import characters_needed
-from coquant.checkpoint import verifying
+from coquant.checkpoint import card, verifying
 from coquant.checkpoint.configs import read_config
 from coquant.checkpoint.loading import load
+from coquant.checkpoint.options import open_device
 from coquant.checkpoint.publishing import commit
-from coquant.cli.opening import open_device, open_float, open_model
+from coquant.cli.opening import open_float, open_model
 from coquant.deploy.targets import write_program
 from coquant.evaluation import likelihood
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
 from coquant.models.footprint import footprint
 from coquant.pipeline.loop import Quantizer
-from coquant.pipeline.streaming import Workspace
+from coquant.pipeline.streaming import Workspace, count_weights
 from coquant.pipeline.team import launched_team
-from coquant.recipes import make_recipe
+from coquant.recipes import OVERRIDES, make_recipe
 
 Result = tuple[dict[str, Any] | None, str]
 
@@ -32,6 +33,8 @@ Result = tuple[dict[str, Any] | None, str]
 def quantize(options: Namespace) -> Result:
     """Quantize a model, one block in memory at a time."""
     device, started = open_device(options.device), time.perf_counter()
+    overrides = {key: value for key, value in vars(options).items() if key in OVERRIDES}
+    recipe, trust = make_recipe(options.recipe, **overrides), options.trust_remote_code
     if Path(options.model).resolve() == options.output.resolve():
         raise ValueError(
             "The output is the model's own folder; choose another, to keep the original."
@@ -39,12 +42,12 @@ def quantize(options: Namespace) -> Result:
     with launched_team(device) as team:
         workspace = Workspace(options.output, team)
         with workspace.claim(resume=options.resume, overwrite=options.overwrite):
-            config = read_config(options.model)
+            config = read_config(options.model, trust)
             if getattr(config, "quantization_config", None):
                 raise ValueError(
                     f"{options.model} is already quantized; start from its float weights."
                 )
-            tokenizer, data = load_tokenizer(options.model), None
+            tokenizer, data = load_tokenizer(options.model, trust), None
             # Weights are read from their files as needed. Sampling reads all of them for every
             # token, so then they stay mapped, and the system keeps what it has room for.
             placement: dict[str, Any] = {}
@@ -57,16 +60,16 @@ def quantize(options: Namespace) -> Result:
                     "device_map": {"": "disk"},
                     "offload_folder": workspace.folder / f"offload-{team.rank}",
                 }
-            model = open_float(options.model, config, **placement)
-            calibration = prepare(model, data, tokenizer, options.samples, options.seq_len, 0)
-            quantizer = Quantizer(calibration, make_recipe(options.recipe), device, team)
+            model = open_float(options.model, config, trust_remote_code=trust, **placement)
+            calibration = prepare(
+                model, data, tokenizer, options.samples, options.seq_len, recipe.seed
+            )
+            quantizer = Quantizer(calibration, recipe, device, team)
             workspace.quantize(calibration, quantizer, tokenizer)
     if not team.leads:
         return None, ""
     size = sum(path.stat().st_size for path in workspace.output.glob("model*.safetensors"))
-    ties = model.all_tied_weights_keys  # offloading has untied them
-    count = sum(p.numel() for name, p in model.named_parameters() if name not in ties)
-    seconds, bits = time.perf_counter() - started, 8 * size / count
+    seconds, bits = time.perf_counter() - started, 8 * size / count_weights(model)
     result = {
         "output": str(options.output),
         "bytes": size,
@@ -81,37 +84,47 @@ def quantize(options: Namespace) -> Result:
 
 def evaluate(options: Namespace) -> Result:
     """Perplexity, distance from a float model, and zero-shot tasks."""
-    model, tokenizer = open_model(options.model, options.device), load_tokenizer(options.model)
+    if options.card:
+        card.own_card(Path(options.model))  # refuses before the work
+    trust = options.trust_remote_code
+    model = open_model(options.model, options.device, trust)
+    tokenizer = load_tokenizer(options.model, trust)
     if not model.can_generate():
         raise ValueError(
             f"{options.model} is not a causal language model, so it has no perplexity."
         )
     result: dict[str, Any] = {}
+    method: dict[str, object] = {}
     if options.data or options.against or options.tasks is None:
         length = window_length(model, options.seq_len)
         source = options.data or likelihood.WIKITEXT
         windows = likelihood.read_windows(
             source, tokenizer, options.samples, length, options.column
         )
-        against = open_model(options.against, options.device) if options.against else None
+        against = open_model(options.against, options.device, trust) if options.against else None
         result = likelihood.evaluate(model, windows, against)
-    lines = _figures(result)
+        method |= {"data": _public_name(source), "column": options.column, "seq_len": length}
+        method["against"] = options.against and _public_name(options.against)
+    figures = _figures(result)
     if options.tasks is not None:
         tasks = [task for given in options.tasks for task in given.split(",")] or list(PAPER_TASKS)
         result["tasks"] = run_tasks(model, tokenizer, tasks, options.limit)
-        lines += [
-            line for task, own in result["tasks"].items() for line in _figures(own, f"{task} ")
-        ]
-    return result, "\n".join(lines)
+        method |= {"tasks": " ".join(map(_public_task, tasks)), "limit": options.limit}
+        for task, own in result["tasks"].items():
+            figures |= _figures(own, f"{task} ")
+    if options.card:
+        method = {key: value for key, value in method.items() if value is not None}
+        measured = {name: figure.strip() for name, figure in figures.items()}
+        folder = Path(options.model)
+        _write_whole(folder / card.CARD, card.with_loss(folder, method, measured))
+    return result, "\n".join(f"{name:<28}{figure}" for name, figure in figures.items())
 
 
 def report(options: Namespace) -> Result:
     """Write a page that shows where the bytes and the error went."""
     _check_output_file(options)
-    model = load(options.model)
-    partial = options.output.with_name(f".{options.output.name}.partial")
-    partial.write_text(render_report(model, options.model), encoding="utf-8", errors="replace")
-    commit(partial, options.output)
+    model = load(options.model, trust_remote_code=options.trust_remote_code)
+    _write_whole(options.output, render_report(model, options.model).encode(errors="replace"))
     return {
         "output": str(options.output),
         "footprint": asdict(footprint(model)),
@@ -122,7 +135,12 @@ def export(options: Namespace) -> Result:
     """Write a quantized model for another runtime."""
     _check_output_file(options)
     choices = {name: getattr(options, name) for name in ("cache", "keep_operators", "max_length")}
-    write_program(load(options.model), options.output, options.target, **choices)
+    write_program(
+        load(options.model, trust_remote_code=options.trust_remote_code),
+        options.output,
+        options.target,
+        **choices,
+    )
     size = options.output.stat().st_size
     result = {"output": str(options.output), "target": options.target, "bytes": size}
     return result, f"Wrote {options.output}: {size / 1e6:,.1f} MB."
@@ -150,10 +168,25 @@ def _check_output_file(options: Namespace) -> None:
         raise PermissionError(f"{options.output.parent} cannot be written to.")
 
 
-def _figures(values: dict[str, float], prefix: str = "") -> list[str]:
-    return [
-        f"{prefix + name:<28}{value:>10.6g}"
+def _write_whole(path: Path, content: bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_bytes(content)
+    commit(partial, path)
+
+
+def _public_name(name: str) -> str:
+    """A card gets published, so of a path it holds only the last part."""
+    return os.path.basename(os.path.abspath(name)) if os.path.exists(name) else name
+
+
+def _public_task(task: str) -> str:
+    return "=".join(map(_public_name, task.split("=", 1)))
+
+
+def _figures(values: dict[str, float], prefix: str = "") -> dict[str, str]:
+    return {
+        prefix + name: f"{value:>10.6g}"
         + (f" ± {values[f'{name}_stderr']:.2g}" if f"{name}_stderr" in values else "")
         for name, value in values.items()
         if not name.endswith("_stderr")
-    ]
+    }

@@ -1,29 +1,18 @@
-"""Opens the device and the model that a command names."""
+"""Opens the model that a command names."""
 
-import os
-
-import torch
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
 from coquant.checkpoint.loading import load
+from coquant.checkpoint.options import open_device
 
 
-def open_device(name: str) -> torch.device:
-    try:
-        if name == "cuda":
-            name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-        return torch.ones(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(
-            f"The device {name!r} is not available: {str(error).splitlines()[0]}"
-        ) from None
-
-
-def open_model(name: str, device: str) -> PreTrainedModel:
+def open_model(name: str, device: str, trust_remote_code: bool) -> PreTrainedModel:
     """A quantized model, or a float one."""
-    place, config = open_device(device), read_config(name)
-    return (load(name) if is_checkpoint(config) else open_float(name, config)).to(place)
+    place, config = open_device(device), read_config(name, trust_remote_code)
+    if is_checkpoint(config):
+        return load(name, trust_remote_code=trust_remote_code).to(place)
+    return open_float(name, config, trust_remote_code=trust_remote_code).to(place)
 
 
 def open_float(name: str, config: PreTrainedConfig, **options: object) -> PreTrainedModel:

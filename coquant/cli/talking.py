@@ -16,8 +16,9 @@ from transformers import PreTrainedModel
 
 from coquant.calibration.batches import load_tokenizer
 from coquant.checkpoint.configs import read_config
+from coquant.checkpoint.options import open_device
 from coquant.cli.commands import Result
-from coquant.cli.opening import open_device, open_model
+from coquant.cli.opening import open_model
 from coquant.discovery.structure import positions
 from coquant.extras import require
 from coquant.serving.conversation import Conversation, Reply
@@ -29,8 +30,8 @@ CHAT_HELP = "Ctrl-C stops a reply, /clear starts again, and /exit or Ctrl-D leav
 
 def generate(options: Namespace) -> Result:
     """Continue a prompt: greedily, unless a sampling flag is given."""
-    model = open_generator(options.model, options.device)
-    tokenizer = load_tokenizer(options.model)
+    model = open_generator(options.model, options.device, options.trust_remote_code)
+    tokenizer = load_tokenizer(options.model, options.trust_remote_code)
     prompt = tokenizer(_checked(options.prompt), verbose=False)["input_ids"]
     if not prompt:
         raise ValueError("The prompt is empty; give the model some text to continue.")
@@ -66,14 +67,14 @@ def generate(options: Namespace) -> Result:
 
 def chat(options: Namespace) -> Result:
     """Hold a conversation in the terminal."""
-    read_config(options.model)
-    tokenizer = load_tokenizer(options.model)
+    read_config(options.model, options.trust_remote_code)
+    tokenizer = load_tokenizer(options.model, options.trust_remote_code)
     if not tokenizer.chat_template:
         raise ValueError(
             f"{options.model} has no chat template. Use an instruction-tuned model, or continue "
             "a text with `coquant generate`."
         )
-    model = open_generator(options.model, options.device)
+    model = open_generator(options.model, options.device, options.trust_remote_code)
     sampling = _seeded_sampling(options).options(bool(model.generation_config.do_sample))
     system = options.system and _checked(options.system)
     conversation = Conversation(
@@ -98,15 +99,16 @@ def serve(options: Namespace) -> Result:
     from coquant.serving.server import app
 
     open_device(options.device)
-    read_config(options.model)
-    opener = partial(open_generator, options.model, options.device)
+    read_config(options.model, options.trust_remote_code)
+    opener = partial(open_generator, options.model, options.device, options.trust_remote_code)
+    open_tokenizer = partial(load_tokenizer, options.model, options.trust_remote_code)
     with suppress(KeyboardInterrupt):  # the usual way to stop a server
-        app.serve(options.model, opener, options.host, options.port)
+        app.serve(options.model, opener, open_tokenizer, options.host, options.port)
     return None, ""
 
 
-def open_generator(name: str, device: str) -> PreTrainedModel:
-    model = open_model(name, device)
+def open_generator(name: str, device: str, trust_remote_code: bool) -> PreTrainedModel:
+    model = open_model(name, device, trust_remote_code)
     if not model.can_generate() or model.config.is_encoder_decoder:
         raise ValueError(f"{name} is not a model that generates text by continuing it.")
     return model

@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 from transformers import PreTrainedTokenizerBase
 
 from coquant.calibration.calibrate import Calibration
+from coquant.checkpoint.card import write_card
 from coquant.checkpoint.configs import stored_manifest, write_configs
 from coquant.checkpoint.layout import flatten
 from coquant.checkpoint.manifest import checksums
@@ -151,6 +152,7 @@ class Workspace:
             write_configs(model, record["recipe"], self.shards)
             tokenizer.save_pretrained(self.shards)
             check_opens(self.shards, model)
+            write_card(self.shards, count_weights(model))
             self._write("finished", True)
         publish(self.shards, self.output)
         shutil.rmtree(self.folder)
@@ -166,6 +168,12 @@ class Workspace:
         if self.team.leads:
             (self.folder / "entry").write_text(json.dumps(value))
             commit(self.folder / "entry", self.folder / f"{name}.json")
+
+
+def count_weights(model: Any) -> int:
+    ties = model.all_tied_weights_keys  # offloading has untied them
+    named = model.named_parameters(remove_duplicate=False)
+    return sum(p.numel() for p in {id(p): p for name, p in named if name not in ties}.values())
 
 
 def _identity(calibration: Calibration, quantizer: Quantizer) -> dict[str, object]:

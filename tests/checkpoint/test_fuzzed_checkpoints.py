@@ -29,7 +29,7 @@ def samples(tmp_path_factory):
 
 
 def damage_a_file(folder, generator):
-    path = generator.choice(sorted(folder.iterdir()))
+    path = generator.choice(sorted(path for path in folder.iterdir() if path.name != "README.md"))
     content = path.read_bytes()
     in_header = path.suffix == ".safetensors" and generator.random() < 0.6
     header = 8 + int.from_bytes(content[:8], "little") if in_header else None

@@ -9,7 +9,7 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse, Response
 from jinja2 import TemplateError
-from transformers import PreTrainedModel
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from transformers.cli.serving.chat_completion import ChatCompletionHandler
 from transformers.cli.serving.completion import CompletionHandler
 from transformers.cli.serving.server import build_server
@@ -67,11 +67,19 @@ def _refuse(request: Request, error: Exception) -> JSONResponse:
     )
 
 
-def serve(name: str, open_model: Callable[[], PreTrainedModel], host: str, port: int) -> None:
-    """Until it is stopped. `open_model` is pickled, and called in the model's process."""
+def serve(
+    name: str,
+    open_model: Callable[[], PreTrainedModel],
+    open_tokenizer: Callable[[], PreTrainedTokenizerBase],
+    host: str,
+    port: int,
+) -> None:
+    """Until it is stopped. The two functions are pickled, and called in the model's process."""
     with _listen(host, port) as listener:
         try:
-            manager = Manager(Loader(name, open_model), GenerationState(), force_model=name)
+            manager = Manager(
+                Loader(open_model, open_tokenizer), GenerationState(), force_model=name
+            )
         except RuntimeError as error:  # what any error in the model's process arrives as
             raise ValueError(f"{name} could not be loaded. {error}") from None
 

@@ -11,7 +11,6 @@ from transformers.cli.serving.model_manager import EngineClient, ModelLoader, Mo
 from transformers.cli.serving.utils import Detokenizer, canonical_model_id, prompt_length
 from transformers.utils.chat_parsing import ResponseParser
 
-from coquant.calibration.batches import load_tokenizer
 from coquant.serving.sampling import end_tokens
 from coquant.serving.text import TextStream
 
@@ -56,13 +55,17 @@ class Generator:
 class Loader(ModelLoader):
     """It is pickled into the model's process, which thereby imports coquant."""
 
-    def __init__(self, name: str, open_model: Callable[[], PreTrainedModel]) -> None:
+    def __init__(
+        self,
+        open_model: Callable[[], PreTrainedModel],
+        open_tokenizer: Callable[[], PreTrainedTokenizerBase],
+    ) -> None:
         super().__init__()
-        self.name = name
         self.open_model = open_model
+        self.open_tokenizer = open_tokenizer
 
     def load_processor(self, model_id: str) -> PreTrainedTokenizerBase:
-        return load_tokenizer(self.name)
+        return self.open_tokenizer()
 
     def load_model_and_processor(
         self, model_id: str, on_progress: object = None
