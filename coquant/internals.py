@@ -208,3 +208,14 @@ def expect_keys(model: PreTrainedModel, patterns: set[str]) -> None:
 def owns_its_adapter(model: nn.Module) -> bool:
     """Nothing else tells `add_adapter` from a PeftModel that has changed this model in place."""
     return bool(getattr(model, "_hf_peft_config_loaded", False))
+
+
+# By logger, the openings of warnings about how we call a library, which no option turns off.
+IDLE_WARNINGS = {
+    "accelerate.big_modeling": ("Some parameters are on the meta device",),
+    "lm_eval.models.huggingface": (
+        "`pretrained` model kwarg is not of type",
+        "Passed an already-initialized model",
+    ),
+    "torch.onnx._internal.exporter._registration": ("torchvision is not installed",),
+}

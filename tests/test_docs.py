@@ -49,6 +49,7 @@ def test_command_examples(localise):
         "eval",
         "report",
         "export",
+        "doctor",
     }
     for command in commands:
         parser().parse_args(command)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from coquant.calibration.batches import SAMPLES, SEQ_LEN
-from coquant.cli import commands, talking
+from coquant.cli import commands, doctor, talking
 from coquant.deploy.targets import TARGETS
 from coquant.evaluation.tasks import PAPER_TASKS
 from coquant.recipes import OBJECTIVES, RECIPES
@@ -49,8 +49,10 @@ def parser() -> argparse.ArgumentParser:
             name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
         )
         own.set_defaults(run=run)
-        own.add_argument("model", metavar="MODEL", help="a folder, or a name on the hub")
         own.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        if run is doctor.doctor:
+            return own.add_argument
+        own.add_argument("model", metavar="MODEL", help="a folder, or a name on the hub")
         if run is not commands.verify:  # which never runs a model's code
             own.add_argument(
                 "--trust-remote-code",
@@ -94,6 +96,8 @@ def parser() -> argparse.ArgumentParser:
     _add_output(command("report", commands.report), "PAGE.html")
 
     command("verify", commands.verify)
+
+    command("doctor", doctor.doctor)
 
     add = command("export", commands.export)
     _add_output(add, "FILE")

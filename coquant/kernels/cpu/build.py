@@ -12,6 +12,7 @@ import tempfile
 import threading
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from filelock import FileLock
@@ -40,6 +41,11 @@ class BuildError(RuntimeError):
     """The kernels cannot be built here; the message says why."""
 
 
+class Choice(NamedTuple):
+    name: str  # a target, or "reference"
+    reason: str
+
+
 def native_targets() -> list[str]:
     """The instruction sets that this CPU runs, slowest first."""
     features = torch.cpu.get_capabilities()
@@ -48,19 +54,23 @@ def native_targets() -> list[str]:
 
 def backend() -> str:
     """Load the kernels if need be, and name what runs on the CPU: a target, or "reference"."""
+    return choice().name
+
+
+def choice() -> Choice:
     with _LOADING:
         return _load()
 
 
 @functools.cache
-def _load() -> str:
+def _load() -> Choice:
     native, asked = native_targets(), os.environ.get("COQUANT_KERNELS")
     emulated = [target for target in TARGETS if target.endswith("_simde") and "avx2" in native]
     choices = ["reference", *native, *emulated]
     if asked and asked not in choices:
         raise ValueError(f"COQUANT_KERNELS={asked} cannot run here; choose from {choices}.")
     if asked == "reference":
-        return asked
+        return Choice(asked, "COQUANT_KERNELS asks for it")
     try:
         if not native:
             raise BuildError("they need Linux, and x86-64 with AVX2 or ARM with dot products")
@@ -77,8 +87,8 @@ def _load() -> str:
             "Set COQUANT_KERNELS=reference to choose this without a warning.",
             stacklevel=2,
         )
-        return "reference"
-    return target
+        return Choice("reference", f"the C++ kernels do not run: {error}")
+    return Choice(target, "COQUANT_KERNELS asks for it" if asked else "the fastest for this CPU")
 
 
 def build(target: str, afresh: bool = False) -> Path:
@@ -128,8 +138,21 @@ def _flags(target: str) -> list[str]:
     return shlex.split(f"{common} {TARGETS[target]} {vendor} {extra}")
 
 
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CXX", "")) or ["g++"]
+
+
+def compiler_version() -> str:
+    command = [*_compiler(), "--version"]
+    try:
+        result = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        return f"{command[0]} does not start: {error.strerror}"
+    return (result.stdout or result.stderr).partition("\n")[0]
+
+
 def _compile(flags: list[str], output: Path) -> None:
-    compiler = shlex.split(os.environ.get("CXX") or "g++")
+    compiler = _compiler()
     remedy = "install g++ 12 or newer, or point CXX at it"
     if not shutil.which(compiler[0]):
         raise BuildError(f"no C++ compiler was found ({compiler[0]}); {remedy}")
