@@ -1,6 +1,7 @@
 """Makes finished files appear all at once, so that a kill or a full disk loses nothing."""
 
 import ctypes
+import errno
 import os
 import re
 import shutil
@@ -12,7 +13,18 @@ _WEIGHT_FILES = re.compile(r"(pytorch_)?model(-\d+-of-\d+)?\.(safetensors|bin)(\
 
 
 def flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    """To the disk. Windows syncs only what is open for writing, and no folder; some network file
+    systems sync no folder either."""
+    folder = path.is_dir()
+    try:
+        _sync(path, os.O_RDWR if not folder and os.access(path, os.W_OK) else os.O_RDONLY)
+    except OSError as error:
+        if not folder or error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP):
+            raise
+
+
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
     try:
         os.fsync(descriptor)
     finally:
@@ -59,5 +71,5 @@ def _exchange(staged: Path, target: Path, kept: list[Path]) -> bool:
         shutil.copymode(target, staged)
         here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
         return ctypes.CDLL(None).renameat2(here, bytes(staged), here, bytes(target), exchange) == 0
-    except (OSError, AttributeError):
+    except (OSError, AttributeError, TypeError, NotImplementedError):  # the last two on Windows
         return False

@@ -104,7 +104,9 @@ def closing_tensors(
 
 def staging_folder(target: Path, tag: str) -> Path:
     """Beside the target if a rename can get from there to it, and otherwise inside."""
-    beside = not target.is_dir() or (os.access(target.parent, os.W_OK) and not target.is_mount())
+    beside = not target.is_dir() or (
+        os.access(target.parent, os.W_OK) and not os.path.ismount(target)
+    )
     return (target.parent if beside else target) / f".{target.name}.{tag}"
 
 

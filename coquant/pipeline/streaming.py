@@ -155,7 +155,8 @@ class Workspace:
             write_card(self.shards, count_weights(model))
             self._write("finished", True)
         publish(self.shards, self.output)
-        shutil.rmtree(self.folder)
+        # Windows keeps the lock while it is held; `claim` then removes the rest.
+        shutil.rmtree(self.folder, ignore_errors=True)
 
     def _published_run(self) -> str | None:
         return (stored_manifest(self.output) or {}).get("run")

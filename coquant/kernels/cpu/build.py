@@ -127,7 +127,7 @@ def _checksum(library: Path) -> bytes:
 
 
 def _may_run(path: Path) -> bool:
-    return not os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0)
+    return not (hasattr(os, "statvfs") and os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0))
 
 
 def _flags(target: str) -> list[str]:
@@ -173,7 +173,10 @@ def _preferred_cache() -> Path:
 
 def _writable_cache() -> Path:
     """The user's cache folder or, under a read-only or `noexec` home, a private temporary one."""
-    for folder in _preferred_cache(), Path(tempfile.gettempdir()) / f"coquant-{os.getuid()}":
+    folders = [_preferred_cache()]
+    if hasattr(os, "getuid"):  # without it, a folder's owner cannot be told
+        folders.append(Path(tempfile.gettempdir()) / f"coquant-{os.getuid()}")
+    for folder in folders:
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
