@@ -22,7 +22,7 @@ def refuse_unserved(config: VllmConfig) -> None:
         "offloaded weights; drop --cpu-offload-gb and --offload-group-size": bool(
             offload.uva.cpu_offload_gb or offload.prefetch.offload_group_size
         ),
-        "latent attention, which reads float weights; set VLLM_MLA_DISABLE=1": (
+        "latent attention, which reads float weights; use `coquant serve`": (
             config.model_config.use_mla
         ),
     }

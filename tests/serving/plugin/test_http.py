@@ -11,6 +11,8 @@ import pytest
 
 from servers import HELLO, Client, OpenAIContract, running, wait_for
 
+pytestmark = pytest.mark.slow
+
 POSITIONS = 2**15
 
 

@@ -2,8 +2,12 @@
 
 import pytest
 import torch
+from vllm import SamplingParams
 
 from engines import engine, error, import_here, library_predictions, predictions, saved, wide
+from helpers import tokens
+
+pytestmark = pytest.mark.slow
 
 EXACT = 1e-4
 SETTINGS = {
@@ -49,3 +53,17 @@ def test_a_compiled_graph_is_not_reused_for_another_checkpoint(tmp_path, monkeyp
         torch.compiler.reset()
         with engine(folder, enforce_eager=False) as llm:
             assert error(predictions(llm), library_predictions(model)) < EXACT
+
+
+def test_speculating_from_the_prompt_changes_no_token(tmp_path):
+    """This comes last: once it has loaded numba, vLLM cannot start again in the same process."""
+    model = saved(wide(), tmp_path)
+    prompt = tokens(1, 5).repeat(1, 6)
+    prompt = torch.cat([model.generate(prompt, max_new_tokens=12), prompt], 1)
+    expected = model.generate(prompt, max_new_tokens=12)[0, -12:].tolist()
+    drafts = {"method": "ngram", "num_speculative_tokens": 3, "prompt_lookup_max": 2}
+    import_here("LlamaForCausalLM")
+    with engine(tmp_path, speculative_config=drafts) as llm:
+        options = SamplingParams(temperature=0, max_tokens=12)
+        (output,) = llm.generate({"prompt_token_ids": prompt[0].tolist()}, options)
+    assert output.outputs[0].token_ids == expected
