@@ -106,11 +106,12 @@ def test_chat_samples_as_the_model_asks(run, continuation, chat_folder, tmp_path
 
 
 def test_ctrl_c_ends_the_reply_and_not_the_chat(run, continuation, capsys):
+    handler = signal.getsignal(signal.SIGINT)
     output = run("chat", "--max-new-tokens", 9, typed="one\ntwo\n", screen=Screen([3]))
     first = continuation(said("one"), 3)
     assert output == f"{first}\n{continuation(said('one', first, 'two'), 9)}\n"
     assert "interrupted" in capsys.readouterr().err
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_failed_turn_leaves_the_conversation_as_it_was(run, continuation, capsys):
