@@ -7,6 +7,7 @@
 import argparse
 import os
 from collections import Counter
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -110,7 +111,7 @@ def main() -> None:
     sizes = llm.apply_model(held)[0]
     llm.apply_model(record_collectives)
     llm.generate({"prompt_token_ids": [5]}, SamplingParams(max_tokens=1))
-    calls = llm.apply_model(lambda model: model.collectives)[0]
+    calls = llm.apply_model(attrgetter("collectives"))[0]
     publish(
         "serving-splitting",
         "# Tensor parallelism",
