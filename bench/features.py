@@ -44,7 +44,7 @@ def pixels(path: Path) -> Inputs:
 
 
 def compare(name: str, data: list[Inputs], test: list[Inputs], work: Path) -> str:
-    original, rows = AutoModel.from_pretrained(name, add_pooling_layer=False), []
+    original, rows = AutoModel.from_pretrained(name), []
     for key, stored in variants(original, data, work).items():
         model = int4_in_floats(stored, original) if key == INT4 else stored
         got = torch.stack([features(model, inputs) for inputs in test])
