@@ -101,6 +101,16 @@ def test_every_cache_finds_what_recomputing_does(pair, beams):
     assert torch.equal(generate(model, num_beams=beams, cache_implementation="static"), expected)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", ["Whisper"], indirect=True)
+def test_compile(pair):
+    torch._dynamo.reset()
+    model, options = pair[1], {"return_dict_in_generate": True, "output_logits": True}
+    output = generate(coquant.compile(model, backend="eager"), **options)
+    expected = read(model, output["sequences"][:, :-1])
+    assert worst_error(torch.stack(output["logits"], 1), expected) < 0.05
+
+
 def test_a_checkpoint_opens_whole(pair, tmp_path):
     model = pair[1]
     model.save_pretrained(tmp_path)

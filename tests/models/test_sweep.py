@@ -6,7 +6,7 @@ import coquant
 from bench import sweep
 from bench.tiny_models import tiny_model
 from coquant.models.experts import Experts
-from helpers import logits, quantized, tokens
+from helpers import EIGHT_BITS, logits, quantized, tokens
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left in float", "ignore:More varied")
 
@@ -39,6 +39,21 @@ def test_the_sweep_sees_a_wrong_model(monkeypatch):
     quantize_ = sweep.quantize_
     monkeypatch.setattr(sweep, "quantize_", forgetful)
     assert sweep.try_type("gpt_oss").status == "wrong"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["gemma4_text", "gpt_oss", "deepseek_v3"])
+def test_compile(kind):
+    torch._dynamo.reset()
+    model, ids = quantized(tiny_model(kind), data=tokens(2, 48), **EIGHT_BITS), tokens(2, 10)
+    got, _ = sweep.read_and_continue(coquant.compile(model, backend="eager"), ids, 8)
+    assert sweep.worst_error(got, sweep.read_and_continue(model, ids, 8)[0]) < 0.05
+
+
+def test_the_docs_hold_the_record():
+    record = sweep.read_record()
+    assert sweep.summary(record) in sweep.DOCS.read_text(encoding="utf-8")
+    assert not [name for name, outcome in record.items() if outcome.status in sweep.FAILURES]
 
 
 def test_layers_that_share_keys_share_their_bytes():
