@@ -123,9 +123,9 @@ def random_levels(outputs, inputs, bits):
     return weight_levels(bits)[torch.randint(2**bits, (outputs, inputs))].to(torch.int8)
 
 
-def random_weight(outputs, width, high, bits):
+def random_weight(outputs, width, high, bits, high_bits=8):
     """Low codes, high codes and scales."""
-    high_codes = pack(random_levels(outputs, high, 8), 8) if high else None
+    high_codes = pack(random_levels(outputs, high, high_bits), high_bits) if high else None
     return (
         pack(random_levels(outputs, width - high, bits), bits),
         high_codes,

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coquant.formats.levels import stored_bits
+from coquant.formats.levels import first_release_bits, stored_bits
 from coquant.formats.packing import packed_dtype, packed_shape
 from coquant.formats.transform import Transform
 from coquant.models.install import Packed
@@ -91,6 +91,8 @@ def unflatten(
             raise CheckpointError(f"The linears of site {name} disagree about its width.")
         width = widths.pop()
         bits = [_number(entry, name, key, 2, 8) for key in ("weight_bits", "low_bits", "high_bits")]
+        if manifest["format_version"] == 1:
+            bits[0] = first_release_bits(bits[0])
         high = _number(entry, name, "high", 0, width - 1)
         site = _read_site(name, entry, width, read)
         identity = site_id(name, Transform(high=high, **site))

@@ -6,20 +6,43 @@ inputs of each, which is what one byte dot product consumes. Steps fill rows as 
     8 bits   one step a row, as int8
     6 bits   four steps in three rows: level + 32 in the low six bits, and the fourth step
              spread over the three rows' top two bits, lowest first
-    4 bits   two steps a row, low nibble first, as indices into NIBBLE_LEVELS
+    5 bits   eight steps in five rows: four rows of nibbles, as indices into MAGNITUDES, then a
+             row whose bit s makes step s negative
+    4 bits   two steps a row, low nibble first, as indices into the levels
+    3 bits   eight steps in three rows: six in the low three bits of the nibbles, and step 6 + h
+             spread over the top bits of the three rows' nibble h, lowest first
+    2 bits   four steps a row, lowest bits first
 
-Outputs and inputs are padded to whole tiles and rows; the padding's value is never used.
+Outputs and inputs are padded to whole tiles and groups of rows; the padding's value is never used.
+High codes below 8 bits have no padded inputs, so that their shape tells their width.
 """
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from coquant.formats.levels import NIBBLE_LEVELS
-from coquant.formats.tables import byte_levels
+from coquant.formats.levels import MAGNITUDES, STORED_WIDTHS, UNEVEN_LEVELS
+from coquant.formats.tables import byte_fields, constants
 
 TILE = 16
-_STEPS_AND_ROWS = {4: (2, 1), 6: (4, 3), 8: (1, 1)}
+_STEPS_AND_ROWS = {2: (4, 1), 3: (8, 3), 4: (2, 1), 5: (8, 5), 6: (4, 3), 8: (1, 1)}
+
+
+def group_inputs(bits: int) -> int:
+    """How many inputs fill a whole number of rows."""
+    return 4 * _STEPS_AND_ROWS[bits][0]
+
+
+def high_stored_bits(high_codes: Tensor | None, high: int) -> int:
+    """The width of a weight's high codes, which cover `high` inputs."""
+    if high_codes is None or high_codes.dtype == torch.int8:
+        return 8
+    for bits in STORED_WIDTHS[:-1]:
+        if 32 * high_codes.shape[1] == bits * high and high % group_inputs(bits) == 0:
+            return bits
+    raise ValueError(
+        f"coquant: high_codes of shape {tuple(high_codes.shape)} hold {high} inputs at no width"
+    )
 
 
 def packed_shape(outputs: int, inputs: int, bits: int) -> tuple[int, int, int, int]:
@@ -39,19 +62,42 @@ def pack(levels: Tensor, bits: int) -> Tensor:
 def _pack_tiles(levels: Tensor, bits: int) -> Tensor:
     steps, _ = _STEPS_AND_ROWS[bits]
     outputs, inputs = levels.shape
-    if bits == 4:
-        table = levels.new_tensor(NIBBLE_LEVELS)
-        levels = torch.searchsorted(table, levels.contiguous(), out_int32=True)
-    codes = (levels + 32 if bits == 6 else levels).to(packed_dtype(bits))
-    codes = F.pad(codes, (0, -inputs % (4 * steps), 0, -outputs % TILE))
+    codes = F.pad(_codes(levels, bits), (0, -inputs % (4 * steps), 0, -outputs % TILE))
     step = codes.view(len(codes) // TILE, TILE, -1, steps, 4).permute(3, 0, 2, 1, 4)
-    if bits == 4:
-        rows = [step[0] | step[1] << 4]
+    if bits == 2:
+        rows = [_side_by_side(step, 2)]
+    elif bits == 3:
+        rows = [
+            _side_by_side(step[2 * r : 2 * r + 2] | (step[6:] >> r & 1) << 3, 4) for r in range(3)
+        ]
+    elif bits == 4:
+        rows = [_side_by_side(step, 4)]
+    elif bits == 5:
+        rows = [
+            *(_side_by_side(pair & 15, 4) for pair in step.split(2)),
+            _side_by_side(step >> 4, 1),
+        ]
     elif bits == 6:
         rows = [step[row] | (step[3] >> 2 * row) << 6 for row in range(3)]
     else:
         rows = [step[0]]
     return torch.stack(rows, 2).flatten(1, 2).contiguous()
+
+
+def _codes(levels: Tensor, bits: int) -> Tensor:
+    if bits not in UNEVEN_LEVELS:
+        return (levels + 32 if bits == 6 else levels).to(packed_dtype(bits))
+    table = levels.new_tensor(UNEVEN_LEVELS[bits])
+    index = torch.searchsorted(table, levels.contiguous(), out_int32=True).to(torch.uint8)
+    return torch.where(index < 16, 31 - index, index - 16) if bits == 5 else index
+
+
+def _side_by_side(fields: Tensor, bits: int) -> Tensor:
+    """`[fields, ...]` of `bits` bits each -> bytes `[...]`, the first field lowest."""
+    byte = fields[0]
+    for place in range(1, len(fields)):
+        byte = byte | fields[place] << place * bits
+    return byte
 
 
 def unpack(packed: Tensor, bits: int, outputs: int, inputs: int) -> Tensor:
@@ -78,13 +124,38 @@ def tiled(rows: Tensor, outputs: int) -> Tensor:
 def _levels(rows: Tensor, bits: int, inputs: int) -> Tensor:
     """`[outputs, rows, 4]` -> `[outputs, inputs]`. Shifts and masks are written as arithmetic,
     which every export target has."""
-    if bits == 4:
-        codes = F.embedding(rows.long(), byte_levels(rows.device)).mT
-    elif bits == 8:
-        codes = rows.float()
+    if bits in (2, 4):
+        codes = _fields(rows, UNEVEN_LEVELS[bits])
+    elif bits == 3:
+        codes = _threes(rows.unflatten(1, (-1, 3)))
+    elif bits == 5:
+        codes = _fives(rows.unflatten(1, (-1, 5)))
+    elif bits == 6:
+        codes = _sixes(rows.float().unflatten(1, (-1, 3)))
     else:
-        codes = rows.float().unflatten(1, (-1, 3))
-        top = (codes / 64).floor()
-        fourth = top[:, :, :1] + 4 * top[:, :, 1:2] + 16 * top[:, :, 2:]
-        codes = torch.cat([codes - 64 * top, fourth], 2) - 32
+        codes = rows.float()
     return codes.flatten(1)[:, :inputs]
+
+
+def _fields(rows: Tensor, values: tuple[int, ...]) -> Tensor:
+    """Bytes `[..., 4]` -> what each of their fields stands for, `[..., fields, 4]`."""
+    return F.embedding(rows.long(), byte_fields(values, rows.device)).mT
+
+
+def _threes(groups: Tensor) -> Tensor:
+    first_six = _fields(groups, 2 * UNEVEN_LEVELS[3]).flatten(2, 3)
+    top = _fields(groups, 8 * (0,) + 8 * (1,))
+    index = (top[:, :, 0] + 2 * top[:, :, 1] + 4 * top[:, :, 2]).long()
+    last_two = F.embedding(index, constants(UNEVEN_LEVELS[3], groups.device)[:, None])
+    return torch.cat([first_six, last_two.squeeze(-1)], 2)
+
+
+def _fives(groups: Tensor) -> Tensor:
+    magnitudes = _fields(groups[:, :, :4], MAGNITUDES).flatten(2, 3)
+    return (magnitudes + 0.5) * _fields(groups[:, :, 4], (1, -1)) - 0.5
+
+
+def _sixes(groups: Tensor) -> Tensor:
+    top = (groups / 64).floor()
+    fourth = top[:, :, :1] + 4 * top[:, :, 1:2] + 16 * top[:, :, 2:]
+    return torch.cat([groups - 64 * top, fourth], 2) - 32

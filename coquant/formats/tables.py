@@ -10,8 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coquant.formats.levels import NIBBLE_LEVELS
-
 _shared: ContextVar[dict[Any, Tensor] | None] = ContextVar("tables", default=None)
 
 
@@ -38,11 +36,16 @@ def _table(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 @_table
-def byte_levels(device: torch.device) -> Tensor:
-    """`[256, 2]`: the levels of each byte's low nibble and of its high one."""
-    each = [torch.full((1,), n, dtype=torch.float32, device=device) for n in NIBBLE_LEVELS]
-    levels = torch.cat(each).expand(16, 16)
-    return torch.stack([levels, levels.T], -1).view(256, 2)
+def constants(values: tuple[int, ...], device: torch.device) -> Tensor:
+    return torch.cat([torch.full((1,), n, dtype=torch.float32, device=device) for n in values])
+
+
+@_table
+def byte_fields(values: tuple[int, ...], device: torch.device) -> Tensor:
+    """`[256, fields]`: each byte as fields that index 2, 4 or 16 `values`, the lowest first."""
+    bits, column = len(values).bit_length() - 1, constants(values, device)[:, None]
+    fields = [column.expand(256 >> shift + bits, -1, 1 << shift) for shift in range(0, 8, bits)]
+    return torch.stack([field.reshape(256) for field in fields], -1)
 
 
 @_table

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from coquant.formats import cache_layout
-from coquant.formats.packing import unpack, unpack_rows
+from coquant.formats.packing import high_stored_bits, unpack, unpack_rows
 from coquant.formats.transform import Transform
 
 
@@ -80,8 +80,10 @@ def product(
     x, steps, outputs = _rows(codes).float(), _rows(token_scales), [s.shape[1] for s in scales]
     y = scale[2]
     if high:
-        y = _exact_sums(x[:, low:], high_codes, 8, outputs) * (scale[1] * steps[:, 1:]) + y
-    y = _exact_sums(x[:, :low], low_codes, stored_bits, outputs) * (scale[0] * steps[:, :1]) + y
+        widths = [high_stored_bits(packed, high) for packed in high_codes]
+        y = _exact_sums(x[:, low:], high_codes, widths, outputs) * (scale[1] * steps[:, 1:]) + y
+    widths = [stored_bits] * len(low_codes)
+    y = _exact_sums(x[:, :low], low_codes, widths, outputs) * (scale[0] * steps[:, :1]) + y
     return y.view(*codes.shape[:-1], sum(outputs)).to(dtype)
 
 
@@ -89,10 +91,14 @@ def _plus_offset(scales: Tensor, bias: Tensor) -> Tensor:
     return torch.cat([scales[:2], scales[2:] + bias.float()])
 
 
-def _exact_sums(codes: Tensor, packed: Sequence[Any], bits: int, outputs: list[int]) -> Tensor:
+def _exact_sums(
+    codes: Tensor, packed: Sequence[Any], bits: list[int], outputs: list[int]
+) -> Tensor:
     """Integer dot products: in runs that fit float32's 24 bits, which are added as int32."""
-    width, run = codes.shape[1], 1024 if bits == 8 else 4096
-    levels = _joined([unpack(p, bits, n, width) for p, n in zip(packed, outputs, strict=True)], 0).T
+    width, run = codes.shape[1], 1024 if 8 in bits else 4096
+    levels = _joined(
+        [unpack(*each, width) for each in zip(packed, bits, outputs, strict=True)], 0
+    ).T
     if width <= run:
         return codes @ levels
     # Slices: ExecuTorch's exporter checks a `split` one row at a time.
@@ -129,7 +135,8 @@ def embedding(
     scale = scales.index_select(1, index)[:, :, None]
     rows = unpack_rows(low_codes, stored_bits, index, transform.width - high) * scale[0]
     if high_codes is not None:
-        rows = torch.cat([rows, unpack_rows(high_codes, 8, index, high) * scale[1]], -1)
+        bits = high_stored_bits(high_codes, high)
+        rows = torch.cat([rows, unpack_rows(high_codes, bits, index, high) * scale[1]], -1)
     return transform.restore(rows).view(*indices.shape, transform.width).to(dtype)
 
 

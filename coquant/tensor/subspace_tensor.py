@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torchao.utils import TorchAOBaseTensor
 
-from coquant.formats.levels import stored_bits
-from coquant.formats.packing import pack
+from coquant.formats.levels import first_release_bits, stored_bits
+from coquant.formats.packing import group_inputs, pack
 from coquant.formats.transform import Transform
 from coquant.internals import handles_operator, make_wrapper_subclass
 from coquant.kernels import reference
@@ -104,11 +104,17 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         transform: Transform,
         form: SiteFormat,
         dtype: torch.dtype,
+        high_stored_bits: int = 8,
     ) -> Self:
         low = transform.width - transform.high
+        if high_stored_bits < 8 and transform.high % group_inputs(high_stored_bits):
+            raise ValueError(
+                f"High codes of {high_stored_bits} bits need a multiple of "
+                f"{group_inputs(high_stored_bits)} inputs, and {form.name} has {transform.high}."
+            )
         return cls(
             low_codes=pack(levels[:, :low], stored_bits(form.weight_bits)),
-            high_codes=pack(levels[:, low:], 8) if transform.high else None,
+            high_codes=pack(levels[:, low:], high_stored_bits) if transform.high else None,
             scales=scales.contiguous(),
             site_format=form,
             float_dtype=dtype,
@@ -129,10 +135,14 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         grids = Grids(form.low_bits, form.high_bits, form.clip)
         return PackedLinear(transform, grids, codes, form.site)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of coquant 0.1 call the site's format `numbers`."""
         for key, value in state.items():
-            setattr(self, "site_format" if key == "numbers" else key, value)
+            if key == "numbers":
+                form = SiteFormat._make(value)
+                key = "site_format"
+                value = tuple(form._replace(weight_bits=first_release_bits(form.weight_bits)))
+            setattr(self, key, value)
 
     def dequantize(self) -> Tensor:
         """The weight that the codes stand for, in the original basis."""

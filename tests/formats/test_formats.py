@@ -1,3 +1,4 @@
+import itertools
 import math
 import random
 
@@ -5,9 +6,16 @@ import pytest
 import torch
 
 from coquant.formats import cache_layout
-from coquant.formats.levels import stored_bits, weight_levels
+from coquant.formats.levels import STORED_WIDTHS, stored_bits, weight_levels
 from coquant.formats.mixing import mix
-from coquant.formats.packing import pack, packed_shape, unpack, unpack_rows
+from coquant.formats.packing import (
+    group_inputs,
+    high_stored_bits,
+    pack,
+    packed_shape,
+    unpack,
+    unpack_rows,
+)
 from helpers import random_levels, random_transform
 
 
@@ -24,7 +32,38 @@ def test_packing_round_trips_at_any_shape(bits):
         assert torch.equal(unpack_rows(packed, stored, index, inputs), levels[index].float())
 
 
-@pytest.mark.parametrize("bits", [4, 6, 8])
+def code_in(column, bits, step):
+    """The documented layout, read one bit field at a time from one byte of each row."""
+    half = step % 2
+    if bits == 2:
+        return column[step // 4] >> 2 * (step % 4) & 3
+    if bits == 3:
+        rows = [byte >> 4 * half for byte in column[step // 8 * 3 :][:3]]
+        spread = sum((row >> 3 & 1) << r for r, row in enumerate(rows))
+        return rows[step % 8 // 2] & 7 if step % 8 < 6 else spread
+    rows = column[step // 8 * 5 :]
+    magnitude = rows[step % 8 // 2] >> 4 * half & 15
+    return 15 - magnitude if rows[4] >> step % 8 & 1 else 16 + magnitude
+
+
+@pytest.mark.parametrize("bits", [2, 3, 5])
+def test_bytes_lie_as_documented(bits):
+    levels, table = random_levels(20, 64, bits), weight_levels(bits)
+    packed = pack(levels, bits)
+    for output, k in itertools.product(range(20), range(64)):
+        column = packed[output // 16, :, output % 16, k % 4].tolist()
+        assert table[code_in(column, bits, k // 4)] == levels[output, k]
+
+
+@pytest.mark.parametrize("bits", STORED_WIDTHS)
+def test_the_shape_of_high_codes_tells_their_width(bits):
+    for high in range(group_inputs(bits), 200, group_inputs(bits)):
+        assert high_stored_bits(pack(random_levels(3, high, bits), bits), high) == bits
+    with pytest.raises(ValueError, match="at no width"):
+        high_stored_bits(pack(random_levels(3, 12, 4), 4), 12)
+
+
+@pytest.mark.parametrize("bits", STORED_WIDTHS)
 def test_whole_tiles_waste_no_bit(bits):
     assert pack(random_levels(32, 64, bits), bits).nbytes * 8 == 32 * 64 * bits
 
