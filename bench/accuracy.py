@@ -1,4 +1,4 @@
-"""The paper's experiments and ours, for any model. Finished runs are kept, so it resumes.
+"""The paper's experiments and ours, for any model. It resumes, unless the code has changed.
 
     python -m bench.accuracy main --model meta-llama/Llama-3.2-1B --tasks
 
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from bench.common import conditions, publish, table
 from bench.paper import FIGURES
 from bench.peers import TORCHAO
+from bench.provenance import ACCURACY_CODE
 from bench.study import Study
 from coquant.discovery.structure import Batch
 from coquant.discovery.watching import watch
@@ -255,7 +256,8 @@ def main() -> None:
         publish(
             name,
             f"# {study.name}: {name}",
-            f"{EXPERIMENTS[name].__doc__} {study.protocol()}{limit} {conditions('torchao')}",
+            f"{EXPERIMENTS[name].__doc__} {study.protocol()}{limit} "
+            + conditions("torchao", code=ACCURACY_CODE),
             table([{"": label} | row for label, row in rows.items()]),
             folder=study.folder,
         )

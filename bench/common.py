@@ -14,6 +14,8 @@ import coquant.kernels  # isort: skip
 import torch
 from transformers import AutoModelForCausalLM, LlamaConfig
 
+from bench.provenance import CODE
+
 RESULTS = Path(__file__).parent / "results"
 LLAMA_1B = {
     "hidden_size": 2048,
@@ -47,13 +49,13 @@ def spread(values: list[float], digits: int = 1) -> str:
     return f"{middle:.{digits}f} ({least:.{digits}f}–{most:.{digits}f})"
 
 
-def conditions(*packages: str) -> str:
+def conditions(*packages: str, code: str = CODE) -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "transformers", *packages))
     return (
         f"{model[1] if model else platform.processor()}, {torch.get_num_threads()} threads, "
-        f"{coquant.kernels.backend()} kernels; {versions}; {datetime.date.today()}."
+        f"{coquant.kernels.backend()} kernels; {versions}; code {code}; {datetime.date.today()}."
     )
 
 

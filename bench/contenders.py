@@ -14,6 +14,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, DynamicCache
 
 from bench.llama_cpp_peer import LlamaCpp, build, write_q4_0
 from bench.peers import TORCHAO, stored_bytes, torchao_model
+from bench.provenance import stored
 
 RECIPES = ("default", "w4a8")
 LLAMA_CPP = "llama.cpp Q4_0"
@@ -38,7 +39,7 @@ class Setting:
 def prepare(name: str, setting: Setting) -> None:
     """Converts the model, unless the work folder has the result."""
     kind, work = name.removesuffix(", compiled"), setting.work
-    if kind in RECIPES and not (work / kind).exists():
+    if kind in RECIPES and not stored(work, kind).exists():
         fewer = {"num_hidden_layers": 1} if setting.random else {}
         model = AutoModelForCausalLM.from_pretrained(setting.source, **fewer)
         dtype = model.dtype
@@ -46,7 +47,7 @@ def prepare(name: str, setting: Setting) -> None:
         quantize_(model, coquant.coquant_config(calibration, kind))
         if setting.random:
             _repeat_block(model, AutoConfig.from_pretrained(setting.source).num_hidden_layers)
-        model.to(dtype).save_pretrained(work / kind)
+        model.to(dtype).save_pretrained(stored(work, kind))
     if name in (LLAMA_CPP, *FORKS) and not (work / "q4_0.gguf").exists():
         model = AutoModelForCausalLM.from_pretrained(setting.source)
         write_q4_0(setting.library(LLAMA_CPP), model, work / "q4_0.gguf")
@@ -85,7 +86,7 @@ class Generator:
     def __init__(self, name: str, source: str, work: Path) -> None:
         kind = name.removesuffix(", compiled")
         if kind in RECIPES:
-            model: Any = coquant.load(work / kind)
+            model: Any = coquant.load(stored(work, kind))
             self.bytes, self.eager = coquant.footprint(model).total_bytes, model.forward
             self.model = model if kind == name else coquant.compile(model)
             return

@@ -16,6 +16,8 @@ from pathlib import Path
 from bench.common import LLAMA_1B, conditions, publish, random_llama, table  # isort: skip
 from transformers import AutoTokenizer, ByT5Tokenizer
 
+from bench.provenance import stored
+
 _SMALL = LLAMA_1B | {
     "hidden_size": 512,
     "intermediate_size": 1536,
@@ -92,8 +94,8 @@ def main() -> None:
     options = parser.parse_args()
     for name in options.only:
         row = run(name, options.work)
-        (options.work / f"{name}.json").write_text(json.dumps(row))
-    finished = [path for name in RUNS if (path := options.work / f"{name}.json").exists()]
+        stored(options.work, f"{name}.json").write_text(json.dumps(row))
+    finished = [path for name in RUNS if (path := stored(options.work, f"{name}.json")).exists()]
     publish(
         "scale",
         "# Scale",

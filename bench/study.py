@@ -1,4 +1,4 @@
-"""Quantizes and scores one model under many settings, remembering every result on disk."""
+"""Quantizes and scores one model under many settings, remembering every result of this code."""
 
 import copy
 import json
@@ -17,6 +17,7 @@ import coquant
 from bench.common import RESULTS
 from bench.paper import FIGURES
 from bench.peers import TORCHAO, torchao_model
+from bench.provenance import ACCURACY_CODE
 from coquant.evaluation.likelihood import WIKITEXT, evaluate, read_windows
 from coquant.evaluation.tasks import run_tasks
 from coquant.pipeline.loop import Quantizer
@@ -81,7 +82,8 @@ class Study:
         if missing := [test for test in tests if keys[test] not in self._known()]:
             model, bits = self.build(recipe, **settings)
             for test in missing:
-                line = {"key": keys[test], "bits": bits, **self._measure(model, test)}
+                line = {"code": ACCURACY_CODE, "key": keys[test], "bits": bits}
+                line |= self._measure(model, test)
                 self.folder.mkdir(parents=True, exist_ok=True)
                 with (self.folder / "runs.jsonl").open("a") as file:
                     print(json.dumps(line), file=file)
@@ -172,9 +174,8 @@ class Study:
     def _known(self) -> dict[str, Any]:
         path = self.folder / "runs.jsonl"
         lines = path.read_text().splitlines() if path.exists() else []
-        return {
-            row["key"]: row for row in (json.loads(line) for line in lines if line.endswith("}"))
-        }
+        rows = [json.loads(line) for line in lines if line.endswith("}")]
+        return {row["key"]: row for row in rows if row.get("code") == ACCURACY_CODE}
 
 
 class _Remembering(torch.nn.Module):

@@ -18,6 +18,7 @@ from torchao.quantization import (
 )
 
 from bench.peers import TORCHAO, stored_bytes
+from bench.provenance import stored
 from coquant.calibration.files import read_source
 from coquant.evaluation.likelihood import WIKITEXT
 
@@ -53,7 +54,7 @@ def paragraphs(source: str, count: int, words: int) -> list[str]:
 
 def variants(original: Any, data: Any, work: Path, ours: dict[str, Any] = OURS) -> dict[str, Any]:
     """Ours are calibrated on `data`, unless `work` has them."""
-    folders = {name: work / Path(original.name_or_path).name / name for name in ours}
+    folders = {name: stored(work, Path(original.name_or_path).name) / name for name in ours}
     if not all(folder.exists() for folder in folders.values()):
         calibration = coquant.calibrate(original, data)
         for name, folder in folders.items():

@@ -23,6 +23,7 @@ import psutil
 import torch
 
 from bench.common import conditions, publish, spread, table
+from bench.provenance import stored
 from bench.serving.models import float_folder, packed_folder
 
 CLIENTS, PROMPT, NEW, CONTEXT = 16, 64, 64, 512
@@ -137,7 +138,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", choices=names, default=names)
     options = parser.parse_args()
     options.work = options.work.resolve()
-    files = {name: options.work / f"{name}.json" for name in names}
+    files = {name: stored(options.work, f"{name}.json") for name in names}
     for name in options.only:
         files[name].write_text(json.dumps(time_server(name, options)))
     method = (

@@ -10,6 +10,7 @@ from torchao.quantization import quantize_
 from transformers import AutoModelForCausalLM, PreTrainedModel, PreTrainedTokenizerFast
 
 from bench.common import LLAMA_1B, random_llama
+from bench.provenance import stored
 
 # A character for each token, so that the server reads a prompt as the generator's tokens.
 LETTERS = [chr(0x20000 + token) for token in range(LLAMA_1B["vocab_size"])]
@@ -21,7 +22,7 @@ def float_folder(work: Path) -> Path:
 
 def packed_folder(work: Path) -> Path:
     """One quantized block, repeated: speed and size depend only on the shapes."""
-    folder = work / "repeated"
+    folder = stored(work, "repeated")
     if not folder.exists():
         source = random_llama(work / "one-block", **LLAMA_1B | {"num_hidden_layers": 1})
         model = AutoModelForCausalLM.from_pretrained(source)

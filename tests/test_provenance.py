@@ -1,0 +1,39 @@
+"""A stored run of a benchmark serves only the code that made it."""
+
+import json
+from argparse import Namespace
+
+import pytest
+
+from bench import study
+from bench.common import conditions
+from bench.provenance import CODE, code_digest
+
+
+def test_the_digest_follows_code_but_not_comments(tmp_path):
+    def digest(name, text):
+        (tmp_path / name).write_text(text)
+        return code_digest(".", root=tmp_path)
+
+    first = digest("a.py", "def f():\n    return 1\n")
+    assert digest("a.py", '"""Says."""\ndef f():\n    """More."""\n    return (1)  # why') == first
+    assert digest("notes.md", "Anything.") == first
+    assert len({first, digest("a.py", "def f():\n    return 2\n"), digest("b.h", "int b;")}) == 3
+    with pytest.raises(FileNotFoundError):
+        code_digest("moved.py", root=tmp_path)
+    assert f"code {CODE}" in conditions()
+
+
+def test_a_study_repeats_the_runs_of_other_code(float_folder, tmp_path, monkeypatch):
+    text, runs = str(float_folder.parent / "data.txt"), []
+    sizes = {"samples": 1, "seq_len": 8, "windows": 1}
+    options = Namespace(model=str(float_folder), name="m", calibration=text, test=text, **sizes)
+    options.other = options.other_column = None
+    monkeypatch.setattr(study, "RESULTS", tmp_path)
+    monkeypatch.setattr(study.Study, "build", lambda *_, **__: (runs.append(1), {}))
+    monkeypatch.setattr(study.Study, "_measure", lambda *_: {"kl": len(runs)})
+    for code, expected in (("old", 1), ("old", 1), ("new", 2), ("new", 2)):
+        monkeypatch.setattr(study, "ACCURACY_CODE", code)
+        assert study.Study(options).score("rtn")["test"]["kl"] == expected
+    lines = (tmp_path / "m/runs.jsonl").read_text().splitlines()
+    assert [json.loads(line)["code"] for line in lines] == ["old", "new"]
