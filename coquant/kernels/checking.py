@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coquant.formats.levels import weight_levels
+from coquant.formats.levels import STORED_WIDTHS, weight_levels
 from coquant.formats.packing import pack
 from coquant.kernels import reference
 from coquant.kernels.operators import ops
@@ -49,8 +49,9 @@ def _linears(tokens: int) -> Iterator[Check]:
     own_codes, own_scales = ops.project_quantize(*quantizer)
     yield _compare("project_quantize", own_codes, codes, _ROUNDING)
     yield _compare("project_quantize", own_scales, token_scales, _ROUNDING)
-    for bits in (4, 6, 8):
-        low_codes, high_codes = _codes(outputs, width - high, bits), _codes(outputs, high, 8)
+    for bits, high_bits in zip(STORED_WIDTHS, reversed(STORED_WIDTHS), strict=True):
+        low_codes = _codes(outputs, width - high, bits)
+        high_codes = _codes(outputs, high, high_bits)
         scales = torch.randn(3, outputs)
         lists = [low_codes], [high_codes], [scales], [torch.randn(outputs)]
         yield _run("product", codes, token_scales, *lists, high, bits, torch.float32)

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from coquant.formats.packing import high_stored_bits
 from coquant.formats.transform import Transform
 from coquant.internals import mark_dynamic, parameters_of
 from coquant.models.copies import copy_tree
@@ -33,6 +34,7 @@ class PlainWeight(nn.Module):
         self.grids, self.stored_bits, self.site = packed.grids, packed.codes.stored_bits, site
         self.dtype, self.device, self.shape = weight.dtype, weight.device, weight.shape
         # Where it can be read from a shape it is, so that one graph serves every high width.
+        self.high_stored_bits = high_stored_bits(weight.high_codes, high)
         self.fixed_high = high if high % 4 or not high else None
 
     @property
@@ -40,7 +42,7 @@ class PlainWeight(nn.Module):
         high = self.fixed_high
         if high is None:
             assert self.high_codes is not None
-            high = 4 * self.high_codes.shape[1]
+            high = 32 * self.high_codes.shape[1] // self.high_stored_bits
         transform = Transform(
             self.channels, self.order, self.reflector, self.reflector_scales, self.signs, high
         )

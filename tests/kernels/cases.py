@@ -1,5 +1,7 @@
 """Checks of one back end against the reference, shared by the C++ and the Triton tests."""
 
+from itertools import cycle
+
 import torch
 
 from coquant.kernels import reference
@@ -21,9 +23,12 @@ def check_quantizer(backend, x, site, bits=(4, 8, 0.9), prologue=(), device="cpu
     assert difference.sum() <= 1 + difference.numel() / 1000
 
 
-def check_product(backend, tokens, width, high, outputs, bits, reach=15, device="cpu"):
+def check_product(
+    backend, tokens, width, high, outputs, bits, reach=15, device="cpu", high_bits=(8,)
+):
+    """The weights take their high widths from `high_bits` in turn."""
     codes = torch.randint(-reach, reach + 1, (tokens, width), dtype=torch.int8)
-    weights = [random_weight(count, width, high, bits) for count in outputs]
+    weights = [random_weight(n, width, high, bits, b) for n, b in zip(outputs, cycle(high_bits))]
     biases = [torch.randn(count) if i % 2 else None for i, count in enumerate(outputs)]
     lists = map(list, zip(*weights, strict=True))
     args = (codes, torch.rand(tokens, 2), *lists, biases, high, bits, torch.float32)

@@ -16,7 +16,7 @@ from cases import (
     head_transform,
 )
 from coquant.formats import cache_layout
-from coquant.formats.levels import weight_levels
+from coquant.formats.levels import STORED_WIDTHS, weight_levels
 from coquant.formats.packing import pack
 from coquant.kernels import backend, ops, reference
 from coquant.kernels.cpu.build import native_targets
@@ -70,7 +70,7 @@ def test_codes_use_their_bits_and_no_more(bits):
     assert ((codes * scales[:, :1] - x).abs() <= 0.501 * scales[:, :1]).all()
 
 
-@pytest.mark.parametrize("bits", [4, 6, 8])
+@pytest.mark.parametrize("bits", STORED_WIDTHS)
 def test_product_on_random_shapes(bits):
     for _ in range(50):
         width, tokens = random.randint(1, 400), random.choice([0, 1, 2, 5, 6, 7, 17, 18, 19, 50])
@@ -86,19 +86,43 @@ def test_product_on_random_shapes(bits):
         )
 
 
+@pytest.mark.parametrize("bits", STORED_WIDTHS)
+def test_each_weight_has_its_own_high_width(bits):
+    for tokens in (1, 2, 7, 18, 25):
+        high = 32 * random.randint(1, 9)
+        width, high_bits = high + random.randint(1, 70), random.sample(STORED_WIDTHS, 6)
+        outputs = random.choices([1, 16, 17, 65, 130], k=6)
+        check_product(ops, tokens, width, high, outputs, bits, 127, high_bits=high_bits)
+
+
 @pytest.mark.parametrize("implementation", [ops, reference], ids=["kernel", "reference"])
-@pytest.mark.parametrize("bits", [4, 6, 8])
+@pytest.mark.parametrize("high, rows", [(12, 2), (16, 0), (32, 7), (32, 8), (64, 5)])
+def test_narrow_high_codes_must_have_a_width(implementation, high, rows):
+    low_codes, _, scales = random_weight(16, 100, high, 4)
+    lists = [low_codes], [torch.zeros(1, rows, 16, 4, dtype=torch.uint8)], [scales], [None]
+    x = torch.zeros(1, 100, dtype=torch.int8), torch.ones(1, 2)
+    with pytest.raises((RuntimeError, ValueError), match="at no width"):
+        implementation.product(*x, *lists, high, 4, torch.float32)
+
+
+@pytest.mark.parametrize("implementation", [ops, reference], ids=["kernel", "reference"])
+@pytest.mark.parametrize("bits", STORED_WIDTHS)
 @pytest.mark.parametrize("reach", [15, 63, 127])
 @pytest.mark.parametrize("tokens", [3, 20])
 def test_sums_are_exact_at_the_extreme_codes(implementation, bits, reach, tokens):
-    width, high = 8200, 1100
-    levels = torch.cat([random_levels(20, width - high, bits), random_levels(20, high, 8)], 1)
+    width, high, high_bits = 8200, 1120, STORED_WIDTHS[STORED_WIDTHS.index(bits) - 1]
+    levels = torch.cat(
+        [random_levels(20, width - high, bits), random_levels(20, high, high_bits)], 1
+    )
     for row, end in enumerate((0, -1)):
-        levels[row, :-high], levels[row, -high:] = weight_levels(bits)[end], weight_levels(8)[end]
+        levels[row, :-high], levels[row, -high:] = (
+            weight_levels(bits)[end],
+            weight_levels(high_bits)[end],
+        )
     codes = torch.randint(-reach, reach + 1, (tokens, width), dtype=torch.int8)
     codes[0], codes[1] = reach, -reach
     levels[2], levels[3] = (levels[:2].gather(0, (s * codes[2:3] > 0).long())[0] for s in (1, -1))
-    packed = [pack(levels[:, :-high], bits)], [pack(levels[:, -high:], 8)]
+    packed = [pack(levels[:, :-high], bits)], [pack(levels[:, -high:], high_bits)]
     for part, columns in enumerate((slice(None, -high), slice(-high, None))):
         scales = torch.eye(3)[part, :, None].repeat(1, 20)
         got = implementation.product(
@@ -135,13 +159,13 @@ def test_a_token_gives_the_same_bits_alone_and_in_a_batch():
     assert torch.equal(ops.linear(x, *args), torch.stack([ops.linear(row, *args) for row in x]))
 
 
-@pytest.mark.parametrize("bits", [4, 6, 8])
-@pytest.mark.parametrize("high, rank", [(0, 0), (13, 7)])
+@pytest.mark.parametrize("bits", STORED_WIDTHS)
+@pytest.mark.parametrize("high, rank", [(0, 0), (13, 7), (64, 0)])
 def test_embedding(bits, high, rank):
     args = (
         torch.randint(37, (3, 20)),
         *random_transform(101, high, rank),
-        *random_weight(37, 101, high, bits),
+        *random_weight(37, 101, high, bits, 8 if high % 32 else bits),
         bits,
         torch.float32,
     )

@@ -4,13 +4,14 @@
 #include <stdexcept>
 
 #include "dense.h"
+#include "formats.h"
 #include "scratch.h"
 #include "threads.h"
 
 namespace coquant {
 
-constexpr int kTokens = 6;      // of the register tile
-constexpr int kLevelBias = 32;  // below 8 bits, a weight's level lies in [-32, 31], and is stored with this added
+constexpr int kTokens = 6;   // of the register tile
+constexpr int kRunUnit = 4;  // a run has a multiple of these steps
 
 // Steps over which a block's 16-bit sums cannot overflow. A sum starts from what cancels the bias, and
 // may wrap on the way: only its end must fit. Real codes allow about ten times what the worst would.
@@ -19,20 +20,21 @@ struct Run {
   int32_t starts[8];  // by token, for its two pairs of bytes
 };
 
-// [token block, step, token, 4 bytes], padded with zeros to whole steps of any format.
+// [token block, step, token, 4 bytes], padded with zeros to whole groups of any format.
 class Activations {
  public:
   Activations(Rows<const int8_t> codes, int64_t tokens, int64_t width)
-      : steps_(round_up(width, 16) / 4), block_(even_block(tokens, kTokens)),
+      : steps_(round_up(width, 4 * kMostSteps) / 4), block_(even_block(tokens, kTokens)),
         quads_(round_up(tokens, block_) * steps_), sums_(tokens),
-        runs_(kWideSums ? 0 : ceil_div(tokens, block_) * steps_ / 4) {
+        runs_(kWideSums ? 0 : ceil_div(tokens, block_) * steps_ / kRunUnit) {
     share_out(tokens, 4 * block_, [&](int64_t begin, int64_t end) {
       for (int64_t token = begin; token < end; ++token) add(token, codes[token], width);
       for (int64_t token = begin; token < end; token += block_) plan_runs(token, std::min(block_, end - token));
     });
   }
   int32_t* quads(int64_t first_token) const { return quads_.get() + first_token * steps_; }
-  Run* runs(int64_t first_token) const { return runs_.get() + (kWideSums ? 0 : first_token / block_ * steps_ / 4); }
+  Run* runs(int64_t first_token) const { return runs_.get() + (kWideSums ? 0 : first_token / block_ * steps_ / kRunUnit); }
+  int64_t steps() const { return steps_; }
   int64_t block() const { return block_; }
   int32_t sum(int64_t token) const { return sums_.get()[token]; }
 
@@ -51,7 +53,7 @@ class Activations {
 
   void plan_runs([[maybe_unused]] int64_t token, [[maybe_unused]] int64_t count) {
 #if defined(COQUANT_NARROW_SUMS)
-    constexpr uint16_t kLargestSize = 32767 / kLevelBias;  // four steps, 8 × 127, always fit
+    constexpr uint16_t kLargestSize = 32767 / kLevelBias;  // one unit, 8 × 127, always fit
     const Ints ones = Ints{} + 0x01010101;
     Run* run = runs(token);
     Sums size{}, sum{};  // of the codes' magnitudes, and of the codes
@@ -60,9 +62,9 @@ class Activations {
       run->steps = stop - first, write(run->starts, Sums{} - sum * kLevelBias);
       ++run, first = stop, size = sum = Sums{};
     };
-    for (int64_t step = 0; step < steps_; step += 4) {
+    for (int64_t step = 0; step < steps_; step += kRunUnit) {
       Sums added_size{}, added_sum{};
-      for (int64_t s = step; s < step + 4; ++s) {
+      for (int64_t s = step; s < step + kRunUnit; ++s) {
         const Ints codes = first_lanes(quads(token) + s * block_, count);
         added_size = dot(added_size, magnitudes(codes), ones), added_sum = dot(added_sum, ones, codes);
       }

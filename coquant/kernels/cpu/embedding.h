@@ -6,16 +6,17 @@
 
 namespace coquant {
 
-template <class Format>
-void dequantize_row(Codes w, int64_t output, int64_t width, float scale, float* row) {
+inline void dequantize_row(Codes w, int64_t output, int64_t width, float scale, float* row) {
   const uint8_t* rows = w.from(output / kTile).data + output % kTile / kLanes * sizeof(Ints);
-  for (int64_t k = 0; k < width; k += 4) {
-    const int64_t step = k / 4, group = step / Format::kSteps;
-    const Ints bytes = Format::step(rows + group * Format::kRows * kRowBytes, step % Format::kSteps);
-    const uint32_t quad = bytes[output % kLanes];
-    for (int64_t j = 0; j < std::min<int64_t>(4, width - k); ++j)
-      row[k + j] = int8_t((quad >> 8 * j) - Format::kBias) * scale;
-  }
+  with_format(w.bits, [&]<class Format>(Format) {
+    for (int64_t k = 0; k < width; k += 4) {
+      const int64_t step = k / 4, group = step / Format::kSteps;
+      const Ints bytes = Format::step(rows + group * Format::kRows * kRowBytes, step % Format::kSteps);
+      const uint32_t quad = bytes[output % kLanes];
+      for (int64_t j = 0; j < std::min<int64_t>(4, width - k); ++j)
+        row[k + j] = int8_t((quad >> 8 * j) - Format::kBias) * scale;
+    }
+  });
 }
 
 inline void embed(const Site& site, const Weight& w, const int64_t* indices, int64_t count, float* out) {
@@ -25,12 +26,8 @@ inline void embed(const Site& site, const Weight& w, const int64_t* indices, int
     float *z = memory.get(), *spare = z + width;
     for (int64_t i = begin; i < end; ++i) {
       const int64_t index = indices[i];
-      const Codes codes = w.parts[0];
-      const auto low_row = codes.bits == 4   ? dequantize_row<Nibbles>
-                           : codes.bits == 6 ? dequantize_row<Sixes>
-                                             : dequantize_row<Bytes>;
-      low_row(codes, index, low, w.scales[index], z);
-      dequantize_row<Bytes>(w.parts[1], index, site.high, w.scales[w.outputs + index], z + low);
+      dequantize_row(w.parts[0], index, low, w.scales[index], z);
+      dequantize_row(w.parts[1], index, site.high, w.scales[w.outputs + index], z + low);
       mix_subspaces(site, z, true, spare);
       if (site.rank) reflect(site, {z, width}, 1, {spare + width, site.rank});
       for (int64_t k = 0; k < width; ++k) {

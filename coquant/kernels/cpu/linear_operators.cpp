@@ -33,16 +33,18 @@ Site site_of(Arguments& in, const Tensor& channels, const MaybeTensor& order,
 Weight weight_of(Arguments& in, const Tensor& low_codes, const MaybeTensor& high_codes,
                  const Tensor& scales, const MaybeTensor& bias, int64_t width, int64_t high,
                  int64_t stored_bits) {
-  TORCH_CHECK(stored_bits == 4 || stored_bits == 6 || stored_bits == 8,
-              "coquant: stored_bits must be 4, 6 or 8");
+  TORCH_CHECK(is_stored_width(stored_bits), "coquant: stored_bits must be 2, 3, 4, 5, 6 or 8");
   TORCH_CHECK(present(high_codes) == (high > 0), "coquant: give high_codes exactly when high > 0");
+  const bool narrow = high > 0 && high_codes->scalar_type() == at::kByte && high_codes->dim() == 4;
+  const int high_bits = narrow ? unpadded_bits(high_codes->size(1), high) : 8;
+  TORCH_CHECK(high_bits, "coquant: high_codes of shape ", high_codes->sizes(), " hold ", high, " inputs at no width");
   const int64_t outputs = scales.size(-1), tiles = ceil_div(outputs, kTile);
   const auto part = [&](const MaybeTensor& packed, const char* name, int64_t columns, int bits) {
     const int64_t rows = packed_rows(columns, bits);
     const auto dtype = bits == 8 ? at::kChar : at::kByte;
     return Codes{in.exact<uint8_t>(packed, name, dtype, {tiles, rows, kTile, 4}), rows, bits};
   };
-  return {{part(low_codes, "low_codes", width - high, stored_bits), part(high_codes, "high_codes", high, 8)},
+  return {{part(low_codes, "low_codes", width - high, stored_bits), part(high_codes, "high_codes", high, high_bits)},
           in.exact<float>(scales, "scales", at::kFloat, {3, outputs}),
           in.floats(bias, "bias", {outputs}), outputs};
 }
