@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+from itertools import cycle
 from pathlib import Path
 
 import torch
@@ -12,8 +13,10 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 import coquant
 from coquant.formats.levels import weight_levels
-from coquant.formats.packing import pack
+from coquant.formats.packing import group_inputs, pack, unpack
 from coquant.formats.transform import Transform
+from coquant.models.activation_bits import set_activation_bits
+from coquant.models.install import Packed, install_weight
 from coquant.solver.subspace import reflector_onto, round_reflector
 
 ROOT = Path(__file__).parents[1]
@@ -92,6 +95,33 @@ def quantized(model, recipe="default", data=None, **overrides):
     model = copy.deepcopy(model)
     calibration = coquant.calibrate(model, tokens() if data is None else data)
     quantize_(model, coquant.coquant_config(calibration, recipe, **overrides))
+    return model
+
+
+def mixed_widths(model, recipe="paper"):
+    """A quantized copy whose block weights take every stored width in turn, low and high. They are
+    8-bit codes rounded again, so the widths do not depend on what a budget would choose."""
+    model = quantized(model, recipe, low_bits=8, high_fraction=0.5)
+    set_activation_bits(model, 4)
+    lows, highs = cycle((4, 3, 5, 5, 5, 2, 6, 8)), cycle((5, 3, 6, 8, 2, 4, 4))
+    for name, weight in Packed.of(model).weights.items():
+        if ".layers." not in name:
+            continue
+        packed, high = weight._packed, weight._format.high
+        widths = next(lows), next(bits for bits in highs if high % group_inputs(bits) == 0)
+        parts = (weight.low_codes, weight.shape[1] - high), (weight.high_codes, high)
+        levels, scales = [], weight.scales.clone()
+        for (codes, inputs), bits, scale in zip(parts, widths, scales, strict=False):
+            if inputs:
+                table = weight_levels(bits)
+                scale *= (step := 127 / table[-1])
+                wanted = unpack(codes, 8, len(weight), inputs) / step
+                levels.append(table[(wanted[..., None] - table).abs().argmin(-1)].to(torch.int8))
+        form = weight._format._replace(weight_bits=widths[0])
+        narrower = type(weight)._from_levels(
+            torch.cat(levels, 1), scales, packed.transform, form, weight.dtype, widths[1]
+        )
+        install_weight(model.get_submodule(name), narrower)
     return model
 
 

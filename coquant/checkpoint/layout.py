@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coquant.formats.levels import first_release_bits, stored_bits
-from coquant.formats.packing import packed_dtype, packed_shape
+from coquant.formats.levels import STORED_WIDTHS, first_release_bits, stored_bits
+from coquant.formats.packing import group_inputs, high_stored_bits, packed_dtype, packed_shape
 from coquant.formats.transform import Transform
 from coquant.models.install import Packed
 from coquant.tensor import CacheCodec, SiteFormat, SubspaceQuantizedTensor
@@ -20,6 +20,8 @@ from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, site_id
 FORMAT_VERSION = 2
 METHOD = "coquant"
 BUFFER_PREFIX = "coquant_buffers."
+_SITE_NUMBERS = ("high", "low_bits", "high_bits", "clip")
+_REPLY_NUMBERS = ("reply_bits", "reply_clip")
 
 Reader = Callable[[str, tuple[int, ...], torch.dtype], Tensor]  # checks the shape and the dtype
 
@@ -34,12 +36,10 @@ def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, object]]:
     sites: dict[str, Any] = {}
     names: dict[SiteFormat, str] = {}
     for name, weight in packed.weights.items():
-        form = weight._format._asdict()
-        site = weight._format.name
+        form, site = weight._format, weight._format.name
         while site in sites:  # a layer from another quantization has a site of the same name
             site += "+"
-        site = names.setdefault(weight._format, site)
-        del form["site"]
+        site = names.setdefault(form._replace(weight_bits=0), site)
         if site not in sites:
             rank = 0 if weight.reflector is None else len(weight.reflector)
             stages = {
@@ -47,10 +47,14 @@ def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, object]]:
                 "permutes": weight.order is not None,
                 "mixes": weight.signs is not None,
             }
-            sites[site] = {**form, **stages, "linears": [], "errors": packed.errors.get(site, {})}
+            numbers = _SITE_NUMBERS + (_REPLY_NUMBERS if form.reply_bits else ())
+            sites[site] = {key: getattr(form, key) for key in numbers} | stages
+            sites[site] |= {"linears": [], "widths": [], "errors": packed.errors.get(site, {})}
             sites[site]["float32"] = weight.dtype == torch.float32
             tensors |= {f"{site}.site.{key}": getattr(weight, key) for key in SITE_TENSORS}
         sites[site]["linears"].append(name)
+        high_width = high_stored_bits(weight.high_codes, form.high)
+        sites[site]["widths"].append([form.weight_bits, high_width])
         tensors |= {f"{name}.{key}": getattr(weight, key) for key in WEIGHT_TENSORS}
     caches: dict[str, dict[str, Any]] = {}
     owners: dict[CacheCodec, str] = {}
@@ -90,15 +94,21 @@ def unflatten(
         if len(widths) != 1:
             raise CheckpointError(f"The linears of site {name} disagree about its width.")
         width = widths.pop()
-        bits = [_number(entry, name, key, 2, 8) for key in ("weight_bits", "low_bits", "high_bits")]
-        if manifest["format_version"] == 1:
-            bits[0] = first_release_bits(bits[0])
+        bits = [_number(entry, name, key, 2, 8) for key in ("low_bits", "high_bits")]
         high = _number(entry, name, "high", 0, width - 1)
         site = _read_site(name, entry, width, read)
         identity = site_id(name, Transform(high=high, **site))
-        form = SiteFormat(identity, high, bits[0], bits[1], bits[2], _clip(entry, name))
-        for linear in entry["linears"]:
-            own = _read_weight(linear, shapes[linear], form, read)
+        form = SiteFormat(identity, high, 0, bits[0], bits[1], _clip(entry, name))
+        if "reply_bits" in entry:
+            form = form._replace(
+                reply_bits=_number(entry, name, "reply_bits", 2, 8),
+                reply_clip=_clip(entry, name, "reply_clip"),
+            )
+        for linear, (low_width, high_width) in zip(
+            entry["linears"], _widths(entry, name), strict=True
+        ):
+            form = form._replace(weight_bits=low_width)
+            own = _read_weight(linear, shapes[linear], form, high_width, read)
             packed.weights[linear] = SubspaceQuantizedTensor(
                 site_format=form, float_dtype=dtype, **own, **site
             )
@@ -118,10 +128,23 @@ def _number(entry: Mapping[str, Any], owner: str, key: str, least: int, most: in
     return value
 
 
-def _clip(entry: Mapping[str, object], owner: str) -> float:
-    if not (isinstance(entry["clip"], int | float) and 0 < entry["clip"] <= 1):
-        raise CheckpointError(f"clip of {owner} is {entry['clip']!r}, outside the range 0 to 1.")
-    return float(entry["clip"])
+def _clip(entry: Mapping[str, object], owner: str, key: str = "clip") -> float:
+    if not (isinstance(clip := entry[key], int | float) and 0 < clip <= 1):
+        raise CheckpointError(f"{key} of {owner} is {clip!r}, outside the range 0 to 1.")
+    return float(clip)
+
+
+def _widths(entry: Mapping[str, Any], owner: str) -> list[list[int]]:
+    """Of each linear's low and high codes. Version 1 has one `weight_bits` for the site."""
+    if "widths" not in entry:
+        bits = first_release_bits(_number(entry, owner, "weight_bits", 2, 8))
+        return [[bits, 8]] * len(entry["linears"])
+    for low, high in entry["widths"]:
+        if {type(low), type(high)} != {int} or not {stored_bits(low), high} <= {*STORED_WIDTHS}:
+            raise CheckpointError(f"widths of {owner} holds {low!r} and {high!r}, no stored pair.")
+        if high < 8 and entry["high"] % group_inputs(high):
+            raise CheckpointError(f"high of {owner} does not fill codes of {high} bits.")
+    return entry["widths"]
 
 
 def _read_site(name: str, entry: Mapping[str, Any], width: int, read: Reader) -> dict[str, Any]:
@@ -145,12 +168,12 @@ def _read_site(name: str, entry: Mapping[str, Any], width: int, read: Reader) ->
 
 
 def _read_weight(
-    name: str, shape: tuple[int, int], form: SiteFormat, read: Reader
+    name: str, shape: tuple[int, int], form: SiteFormat, high_width: int, read: Reader
 ) -> dict[str, Any]:
     outputs, width = shape
     parts = {
         "low_codes": (width - form.high, stored_bits(form.weight_bits)),
-        "high_codes": (form.high, 8),
+        "high_codes": (form.high, high_width),
     }
     codes = {
         key: read(f"{name}.{key}", packed_shape(outputs, columns, bits), packed_dtype(bits))

@@ -19,6 +19,11 @@ from coquant.checkpoint.saving import mark_quantized
 from coquant.checkpoint.shards import Shards
 from coquant.checkpoint.verifying import blaming_the_checkpoint, checkpoint_config
 from coquant.internals import attention_name, expect_keys, unset_attention_name
+from coquant.models.activation_bits import (
+    ActivationBits,
+    check_activation_bits,
+    set_activation_bits,
+)
 from coquant.models.install import install_codecs, install_weight
 from coquant.models.offload import execution_device
 
@@ -96,15 +101,23 @@ def load(
     dtype: torch.dtype | str | None = None,
     device_map: DeviceMap | None = None,
     trust_remote_code: bool | None = None,
+    activation_bits: ActivationBits | None = None,
 ) -> nn.Module:
     """Open a quantized model, ready to run: by default on the CPU, in the dtype it was saved in.
 
-    The keywords are those of `from_pretrained`, except that `device_map` must come to one device.
+    `activation_bits` replaces the saved width of the blocks' activations: 4 to 8, or a pair for the
+    prompt and the reply. The other keywords are those of `from_pretrained`, except that
+    `device_map` must come to one device.
     """
+    if activation_bits is not None:
+        check_activation_bits(activation_bits)
     name, hub = locate(folder_or_hub_name, revision, token, subfolder)
     placement = {"dtype": float_dtype(dtype), "device_map": one_device(device_map)}
     with blaming_the_checkpoint(name):
         config = checkpoint_config(name, trust_remote_code, **hub)
-        return model_class(config).from_pretrained(
+        model = model_class(config).from_pretrained(
             name, config=config, trust_remote_code=trust_remote_code, **hub, **placement
         )
+    if activation_bits is not None:
+        set_activation_bits(model, activation_bits)
+    return model

@@ -10,6 +10,7 @@ from coquant.calibration.batches import SAMPLES, SEQ_LEN
 from coquant.cli import commands, doctor, talking
 from coquant.deploy.targets import TARGETS
 from coquant.evaluation.tasks import PAPER_TASKS
+from coquant.models.activation_bits import ACTIVATION_BITS_RULE, is_activation_bits
 from coquant.recipes import OBJECTIVES, RECIPES
 
 
@@ -36,6 +37,13 @@ def nonempty(given: str) -> str:
 
 def head_bits(text: str) -> int | None:
     return None if text.lower() == "none" else int(text)
+
+
+def activation_bits(text: str) -> object:
+    numbers = tuple(int(part) if part.isdecimal() else None for part in text.split(","))
+    if not is_activation_bits(bits := numbers[0] if len(numbers) == 1 else numbers):
+        raise argparse.ArgumentTypeError(f"{text!r} is not {ACTIVATION_BITS_RULE}, such as 4,8")
+    return bits
 
 
 def parser() -> argparse.ArgumentParser:
@@ -79,6 +87,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("serve", talking.serve)
     add("--host", type=nonempty, default="127.0.0.1", help="default: 127.0.0.1, this machine alone")
     add("--port", type=within(int, 0, 65535), default=8000, metavar="N", help="default: 8000")
+    _add_activation_bits(add)
     _add_device(add)
 
     add = command("eval", commands.evaluate)
@@ -92,6 +101,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--limit", type=positive, metavar="N", help="questions per task (default: all)")
     add("--card", action="store_true", help="write the figures into the folder's model card")
+    _add_activation_bits(add)
 
     _add_output(command("report", commands.report), "PAGE.html")
 
@@ -105,6 +115,7 @@ def parser() -> argparse.ArgumentParser:
     add("--cache", action="store_true", help="a decoding step with its cache, not the full pass")
     add("--keep-operators", action="store_true", help="a faster .pt2, which needs coquant to run")
     add("--max-length", type=positive, metavar="N", help="the longest input")
+    _add_activation_bits(add)
     return root
 
 
@@ -164,7 +175,17 @@ def _add_sampling(add: Callable[..., object], max_new_tokens: int) -> None:
         metavar="TEXT",
         help="end before this text; may be repeated",
     )
+    _add_activation_bits(add)
     _add_device(add)
+
+
+def _add_activation_bits(add: Callable[..., object]) -> None:
+    add(
+        "--activation-bits",
+        type=activation_bits,
+        metavar="N[,N]",
+        help="4 to 8, or one width for the prompt and one for the reply",
+    )
 
 
 def _add_device(add: Callable[..., object]) -> None:

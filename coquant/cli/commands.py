@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -21,6 +22,7 @@ from coquant.deploy.targets import write_program
 from coquant.evaluation import likelihood
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
+from coquant.models.activation_bits import has_reply_bits
 from coquant.models.footprint import footprint
 from coquant.pipeline.loop import Quantizer
 from coquant.pipeline.streaming import Workspace, count_weights
@@ -87,14 +89,20 @@ def evaluate(options: Namespace) -> Result:
     if options.card:
         card.own_card(Path(options.model))  # refuses before the work
     trust = options.trust_remote_code
-    model = open_model(options.model, options.device, trust)
+    model = open_model(options.model, options.device, trust, options.activation_bits)
     tokenizer = load_tokenizer(options.model, trust)
     if not model.can_generate():
         raise ValueError(
             f"{options.model} is not a causal language model, so it has no perplexity."
         )
+    if has_reply_bits(model):
+        warnings.warn(
+            "eval reads all its text as a prompt, so it measures the first of this model's two "
+            "activation widths. Give --activation-bits the second to measure that.",
+            stacklevel=1,
+        )
     result: dict[str, Any] = {}
-    method: dict[str, object] = {}
+    method: dict[str, object] = {"activation_bits": options.activation_bits}
     if options.data or options.against or options.tasks is None:
         length = window_length(model, options.seq_len)
         source = options.data or likelihood.WIKITEXT
@@ -135,8 +143,9 @@ def export(options: Namespace) -> Result:
     """Write a quantized model for another runtime."""
     _check_output_file(options)
     choices = {name: getattr(options, name) for name in ("cache", "keep_operators", "max_length")}
+    opening = {name: getattr(options, name) for name in ("trust_remote_code", "activation_bits")}
     write_program(
-        load(options.model, trust_remote_code=options.trust_remote_code),
+        load(options.model, **opening),
         options.output,
         options.target,
         **choices,

@@ -30,7 +30,7 @@ CHAT_HELP = "Ctrl-C stops a reply, /clear starts again, and /exit or Ctrl-D leav
 
 def generate(options: Namespace) -> Result:
     """Continue a prompt: greedily, unless a sampling flag is given."""
-    model = open_generator(options.model, options.device, options.trust_remote_code)
+    model = open_generator(options)
     tokenizer = load_tokenizer(options.model, options.trust_remote_code)
     prompt = tokenizer(_checked(options.prompt), verbose=False)["input_ids"]
     if not prompt:
@@ -74,7 +74,7 @@ def chat(options: Namespace) -> Result:
             f"{options.model} has no chat template. Use an instruction-tuned model, or continue "
             "a text with `coquant generate`."
         )
-    model = open_generator(options.model, options.device, options.trust_remote_code)
+    model = open_generator(options)
     sampling = _seeded_sampling(options).options(bool(model.generation_config.do_sample))
     system = options.system and _checked(options.system)
     conversation = Conversation(
@@ -100,15 +100,16 @@ def serve(options: Namespace) -> Result:
 
     open_device(options.device)
     read_config(options.model, options.trust_remote_code)
-    opener = partial(open_generator, options.model, options.device, options.trust_remote_code)
+    opener = partial(open_generator, options)
     open_tokenizer = partial(load_tokenizer, options.model, options.trust_remote_code)
     with suppress(KeyboardInterrupt):  # the usual way to stop a server
         app.serve(options.model, opener, open_tokenizer, options.host, options.port)
     return None, ""
 
 
-def open_generator(name: str, device: str, trust_remote_code: bool) -> PreTrainedModel:
-    model = open_model(name, device, trust_remote_code)
+def open_generator(options: Namespace) -> PreTrainedModel:
+    name = options.model
+    model = open_model(name, options.device, options.trust_remote_code, options.activation_bits)
     if not model.can_generate() or model.config.is_encoder_decoder:
         raise ValueError(f"{name} is not a model that generates text by continuing it.")
     return model

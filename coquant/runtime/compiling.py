@@ -31,6 +31,8 @@ from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.tapes import Tapes
 from coquant.tensor.subspace_tensor import code_version
 
+MOST_GRAPHS = 1024  # blocks that differ in their stored widths each have their own
+
 
 def compile(model: nn.Module, **options: object) -> nn.Module:
     """A twin that shares the model's layers, so that a change to either holds for both. `generate`
@@ -127,7 +129,7 @@ def _stacks(model: nn.Module) -> list[nn.ModuleList]:
 
 
 def _with_our_passes(options: Kwargs) -> Kwargs:
-    options = {"recompile_limit": 64, "isolate_recompiles": True, **options}
+    options = {"recompile_limit": MOST_GRAPHS, "isolate_recompiles": True, **options}
     if options.get("backend", "inductor") == "inductor":
         sources = sorted(map(str, Path(passes.__file__).parent.glob("*.py")))
         ours = inductor_options(options.pop("mode", None), _run_passes, sources, code_version())

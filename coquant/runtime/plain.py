@@ -32,9 +32,10 @@ class PlainWeight(nn.Module):
             self.register_buffer(name, getattr(weight, name))
         packed, high = weight._packed, weight._format.high
         self.grids, self.stored_bits, self.site = packed.grids, packed.codes.stored_bits, site
+        self.reply_grids = packed.reply_grids
+        self.high_stored_bits = high_stored_bits(weight.high_codes, high)
         self.dtype, self.device, self.shape = weight.dtype, weight.device, weight.shape
         # Where it can be read from a shape it is, so that one graph serves every high width.
-        self.high_stored_bits = high_stored_bits(weight.high_codes, high)
         self.fixed_high = high if high % 4 or not high else None
 
     @property
@@ -47,7 +48,7 @@ class PlainWeight(nn.Module):
             self.channels, self.order, self.reflector, self.reflector_scales, self.signs, high
         )
         codes = Codes(self.low_codes, self.high_codes, self.scales, self.stored_bits)
-        return PackedLinear(transform, self.grids, codes, self.site)
+        return PackedLinear(transform, self.grids, codes, self.site, self.reply_grids)
 
     @classmethod
     def __torch_function__(

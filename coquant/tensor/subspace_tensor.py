@@ -27,10 +27,12 @@ class SiteFormat(NamedTuple):
 
     site: str  # from `site_id`: the same for all the weights that read one input
     high: int
-    weight_bits: int  # of the low subspace
+    weight_bits: int  # of the low subspace; the only number that may differ within a site
     low_bits: int  # of the activations
     high_bits: int
     clip: float
+    reply_bits: int = 0  # in place of `low_bits` while decoding; 0 if there is no difference
+    reply_clip: float = 1.0
 
     @property
     def name(self) -> str:
@@ -123,7 +125,7 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
 
     @property
     def _format(self) -> SiteFormat:
-        return SiteFormat._make(self.site_format)
+        return SiteFormat(*self.site_format)  # type: ignore[arg-type]
 
     @property
     def _packed(self) -> PackedLinear:
@@ -133,16 +135,17 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         )
         codes = Codes(self.low_codes, self.high_codes, self.scales, stored_bits(form.weight_bits))
         grids = Grids(form.low_bits, form.high_bits, form.clip)
-        return PackedLinear(transform, grids, codes, form.site)
+        reply = None
+        if form.reply_bits:
+            reply = Grids(form.reply_bits, max(form.high_bits, form.reply_bits), form.reply_clip)
+        return PackedLinear(transform, grids, codes, form.site, reply)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of coquant 0.1 call the site's format `numbers`."""
-        for key, value in state.items():
-            if key == "numbers":
-                form = SiteFormat._make(value)
-                key = "site_format"
-                value = tuple(form._replace(weight_bits=first_release_bits(form.weight_bits)))
-            setattr(self, key, value)
+    def _adopt_first_release(self, numbers: tuple[Any, ...]) -> None:
+        form = SiteFormat(*numbers)
+        self.site_format = tuple(form._replace(weight_bits=first_release_bits(form.weight_bits)))
+
+    # What pickles of coquant 0.1 call the site's format. torchao replaces any `__setstate__`.
+    numbers = property(fset=_adopt_first_release)
 
     def dequantize(self) -> Tensor:
         """The weight that the codes stand for, in the original basis."""

@@ -43,6 +43,12 @@ class Checkpoint:
                 self.model = model_class(config)(config)
             self.fit = fit(self.model, self.shards, self.manifest, self.shards.skim)
         self.weights = self.fit.packed.weights
+        if any(weight._format.reply_bits for weight in self.weights.values()):
+            raise ValueError(
+                f"{folder} has one activation width for prompts and one for replies, which vLLM "
+                "puts in one batch. Save it with one width: coquant.load(folder, "
+                "activation_bits=8).save_pretrained(other_folder)."
+            )
         self.modules = dict(self.model.named_modules())
         self.experts = {n: m for n, m in self.modules.items() if isinstance(m, Experts)}
         self.linears = [name for name in self.weights if not self._is_expert(name)]

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from coquant.formats.packing import output_rows, tiled
+from coquant.formats.packing import high_stored_bits, output_rows, tiled
 from coquant.serving.vllm.checkpoint import Checkpoint
 from coquant.serving.vllm.placement import PADDING
 from coquant.tensor import SubspaceQuantizedTensor
@@ -32,7 +32,7 @@ class RowReader:
             self.arena = Arena(shards.size + PADDING_BYTES, len(shards.names))
 
     def numbered(self, numbers: Tensor) -> list[PackedLinear]:
-        """These rows, in this order: a `PackedLinear` for each run of them that reads one site."""
+        """These rows, in this order: a `PackedLinear` for each run of them that can be joined."""
         present = numbers[numbers != PADDING]  # padding comes last
         if not len(present):
             raise ValueError("The vocabulary is too small to split over so many processes.")
@@ -44,7 +44,7 @@ class RowReader:
             for index, run in zip(indices, present.split(lengths), strict=True)
         ]
         self.unread -= {part.linear for part in parts}
-        *runs, last = (list(run) for _, run in groupby(parts, lambda p: self._packed(p).site))
+        *runs, last = (list(run) for _, run in groupby(parts, self._kind))
         padding = len(numbers) - len(present)
         return [*(self._joined(run, 0) for run in runs), self._joined(last, padding)]
 
@@ -56,6 +56,12 @@ class RowReader:
 
     def _packed(self, part: Part) -> PackedLinear:
         return self.checkpoint.weights[part.linear]._packed
+
+    def _kind(self, part: Part) -> tuple[str, int, int]:
+        """Equal for rows that read one site, and are stored at the same widths."""
+        packed = self._packed(part)
+        high_bits = high_stored_bits(packed.codes.high_codes, packed.transform.high)
+        return packed.site, packed.codes.stored_bits, high_bits
 
     def _joined(self, parts: list[Part], padding: int) -> PackedLinear:
         """The padding's scales are zero."""
