@@ -46,6 +46,9 @@ __all__ = [
 make_wrapper_subclass = Tensor._make_wrapper_subclass
 DisableTorchFunctionSubclass = torch._C.DisableTorchFunctionSubclass
 
+# What `F.grouped_mm` calls, and so what a mode that watches functions sees of it.
+grouped_product = torch._grouped_mm
+
 
 def handles_operator(subclass: Any, operator: object) -> bool:
     """torchao's tensors raise for an operator outside their table, and offer no fallback."""

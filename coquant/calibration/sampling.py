@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 from transformers import PreTrainedModel
+from transformers.cache_utils import DynamicLayer
 
 from coquant.attention.keyword import CACHE
 from coquant.discovery.watching import evaluating
 from coquant.models.offload import execution_device
+from coquant.models.upcasting import upcasting
 
 _BATCH = 32
 
@@ -23,17 +25,50 @@ def sample_windows(model: PreTrainedModel, count: int, length: int, seed: int) -
     start = next((s for s in starts if isinstance(s, int) and 0 <= s < vocabulary), 0)
     device, windows = execution_device(model), []
     steps = -(-count // _BATCH) * length
-    with evaluating(model), tqdm(total=steps, desc="Sampling text", delay=2) as progress:
+    progress = tqdm(total=steps, desc="Sampling text", delay=2)
+    with evaluating(model), upcasting(model), progress:
         for first in range(0, count, _BATCH):
             tokens, cache = [torch.full((min(_BATCH, count - first), 1), start)], None
             for _ in range(length):
                 ids = tokens[-1] if cache is not None else torch.cat(tokens, 1)
                 output = model(input_ids=ids.to(device), use_cache=True, **{CACHE: cache})
                 cache = getattr(output, CACHE, None)
+                _make_room(cache, length)
                 tokens.append(_draw(output.logits[:, -1, :vocabulary].float().cpu(), generator))
                 progress.update()
             windows += [row[i % 2 :][:length] for i, row in enumerate(torch.cat(tokens, 1))]
     return windows
+
+
+class _RoomyLayer(DynamicLayer):
+    """Grows in place, where transformers' own copies its whole history at every step."""
+
+    def __init__(self, layer: DynamicLayer, length: int) -> None:
+        vars(self).update(vars(layer))
+        self.rooms = [
+            x.new_empty(*x.shape[:2], length, x.shape[3]) for x in (self.keys, self.values)
+        ]
+        self._write(0, self.keys, self.values)
+
+    def update(
+        self, keys: Tensor, values: Tensor, *_: object, **__: object
+    ) -> tuple[Tensor, Tensor]:
+        self._write(self.get_seq_length(), keys, values)
+        return self.keys, self.values
+
+    def _write(self, start: int, *states: Tensor) -> None:
+        stop = start + states[0].shape[2]
+        for room, new in zip(self.rooms, states, strict=True):
+            room[:, :, start:stop] = new
+        self.keys, self.values = (room[:, :, :stop] for room in self.rooms)
+
+
+def _make_room(cache: object, length: int) -> None:
+    """For `length` tokens, in each plain layer that holds the first."""
+    layers = getattr(cache, "layers", [])
+    for index, layer in enumerate(layers):
+        if type(layer) is DynamicLayer and layer.get_seq_length() == 1 and layer.keys.dim() == 4:
+            layers[index] = _RoomyLayer(layer, length)
 
 
 def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:

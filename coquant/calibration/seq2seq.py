@@ -14,6 +14,7 @@ from transformers import LogitsProcessorList, PreTrainedModel
 from coquant.discovery.structure import Batch
 from coquant.discovery.watching import evaluating, run
 from coquant.models.offload import execution_device
+from coquant.models.upcasting import upcasting
 
 LONGEST = 64  # tokens written for one input
 _POSITIONS_AT_ONCE = 8192
@@ -81,7 +82,7 @@ def with_decoder_side(model: PreTrainedModel, batches: list[Batch], seed: int) -
     ]
     written: dict[int, Tensor] = {}
     progress = tqdm(total=len(rows), desc="Writing the decoder's side", delay=2)
-    with evaluating(model), torch.random.fork_rng(), progress:
+    with evaluating(model), upcasting(model), torch.random.fork_rng(), progress:
         torch.manual_seed(seed)
         for places in _alike(rows):
             written |= zip(places, _write(model, [rows[place] for place in places]), strict=True)

@@ -17,6 +17,7 @@ from transformers import Cache, PreTrainedModel
 from coquant.discovery.structure import Batch
 from coquant.internals import tree_leaves, tree_map_only
 from coquant.models.offload import execution_device
+from coquant.models.upcasting import upcasting
 
 
 @dataclass
@@ -69,7 +70,8 @@ def run(model: nn.Module, batch: Batch, use_cache: bool = False) -> Any:
     args, kwargs = tree_map_only(Tensor, lambda tensor: tensor.to(device), tuple(batch))
     if isinstance(model, PreTrainedModel) and is_decoder(model):
         kwargs = {**kwargs, "use_cache": use_cache}
-    return model(*args, **kwargs)
+    with upcasting(model):
+        return model(*args, **kwargs)
 
 
 def is_decoder(model: nn.Module) -> bool:

@@ -13,6 +13,7 @@ from coquant.calibration.files import read_source
 from coquant.calibration.text import spread_windows, texts_of, tokenize
 from coquant.discovery.watching import evaluating
 from coquant.models.offload import execution_device
+from coquant.models.upcasting import upcasting
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1"
 MOST_CHARACTERS = 2**23
@@ -32,7 +33,7 @@ def read_windows(
 
 
 def _log_probabilities(model: PreTrainedModel, window: Tensor) -> Iterator[Tensor]:
-    with evaluating(model):
+    with evaluating(model), upcasting(model):
         logits = model(window[None].to(execution_device(model)), use_cache=False).logits[0]
     return (rows.float().log_softmax(-1).cpu() for rows in logits[:-1].split(64))
 

@@ -1,0 +1,144 @@
+"""Most CPUs multiply bfloat16 and float16 several times slower than float32. Here a float model's
+products are widened a slice at a time, so that no wide copy leaves the CPU's cache."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from coquant.internals import grouped_product
+
+_SLICE = 2**18  # values
+_FEATURES = {
+    torch.bfloat16: ("avx512_bf16", "amx_bf16", "bf16"),
+    torch.float16: ("avx512_fp16", "amx_fp16", "fp16_arith"),
+}
+
+
+def slow_dtypes() -> set[torch.dtype]:
+    """Those that this CPU has no instructions to multiply."""
+    features = torch.cpu.get_capabilities()
+    return {dtype for dtype, names in _FEATURES.items() if not any(map(features.get, names))}
+
+
+def upcasting(model: nn.Module) -> AbstractContextManager[object]:
+    """Inside the block, `model`'s slow products sum in float32, and are then rounded as before."""
+    plain = (p for p in model.parameters() if type(p) is nn.Parameter and p.dim() > 1)
+    dtypes = slow_dtypes() & {parameter.dtype for parameter in plain}
+    return _Upcasting(dtypes) if dtypes else nullcontext()
+
+
+class _Upcasting(TorchFunctionMode):
+    def __init__(self, dtypes: set[torch.dtype]) -> None:
+        super().__init__()
+        self.dtypes = dtypes
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        _types: tuple[type, ...],
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        kwargs, wide = kwargs or {}, _PRODUCTS.get(func)
+        applies = wide and self._are_slow(args[:2]) and kwargs.keys() <= _KEYWORDS[wide]
+        result = wide(*args, **kwargs) if wide and applies else None
+        return func(*args, **kwargs) if result is None else result
+
+    def _are_slow(self, operands: tuple[object, ...]) -> bool:
+        plain = [x for x in operands if isinstance(x, Tensor) and type(x) in (Tensor, nn.Parameter)]
+        return (
+            len(plain) == 2
+            and plain[0].dtype == plain[1].dtype in self.dtypes
+            and all(x.is_cpu and x.numel() for x in plain)
+        )
+
+
+# Each of these returns None for a form that it leaves to torch.
+
+
+def _linear(x: Tensor, weight: Tensor, /, bias: Tensor | None = None) -> Tensor | None:
+    if weight.dim() != 2 or (bias is not None and bias.shape != weight.shape[:1]):
+        return None
+    wide, width = x.float(), weight.shape[1]
+    step = max(_SLICE, x.numel()) // width or 1  # each slice reads all of `x` again
+    slices = weight.split(step)
+    biases = [None] * len(slices) if bias is None else bias.float().split(step)
+    parts = [F.linear(wide, w.float(), b).to(x.dtype) for w, b in zip(slices, biases, strict=True)]
+    return torch.cat(parts, -1)
+
+
+def _addmm(bias: Tensor, x: Tensor, matrix: Tensor, /) -> Tensor | None:
+    return _linear(x, matrix.T, bias)
+
+
+def _matmul(left: Tensor, right: Tensor, /) -> Tensor | None:
+    if right.dim() == 2:
+        return _linear(left, right.T)
+    if left.dim() != right.dim() or left.dim() < 3 or len(left) != len(right):
+        return None
+    return _by_batch(torch.matmul, left, right)
+
+
+def _grouped(
+    x: Tensor,
+    matrices: Tensor,
+    /,
+    offs: Tensor | None = None,
+    bias: object = None,
+    out_dtype: object = None,
+) -> Tensor | None:
+    """Experts: `offs` is where each one's rows end."""
+    if offs is None or bias is not None or out_dtype or x.dim() != 2 or matrices.dim() != 3:
+        return None
+    *groups, unused = x.tensor_split(offs.tolist())
+    parts = [_linear(rows, w.T) for rows, w in zip(groups, matrices, strict=True) if len(rows)]
+    return torch.cat([*parts, unused.new_zeros(len(unused), matrices.shape[2])])  # type: ignore[list-item]
+
+
+def _attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    /,
+    attn_mask: Tensor | None = None,
+    dropout_p: float = 0.0,
+    is_causal: bool = False,
+    scale: float | None = None,
+    enable_gqa: bool = False,
+) -> Tensor | None:
+    """One decoding step. Queries that share a head of keys become its rows, and read it once."""
+    is_step = query.dim() == key.dim() == 4 and query.shape[2] == 1 and len(query) == len(key)
+    if (
+        not is_step
+        or attn_mask is not None
+        or dropout_p
+        or is_causal
+        or key.shape[1] != value.shape[1]
+    ):
+        return None
+    if not enable_gqa and query.shape[1] != key.shape[1] != 1:
+        return None
+    rows = query.reshape(len(query), key.shape[1], -1, query.shape[3])
+    output = _by_batch(lambda *x: F.scaled_dot_product_attention(*x, scale=scale), rows, key, value)
+    return output.reshape(*query.shape[:3], -1)
+
+
+def _by_batch(product: Callable[..., Tensor], *operands: Tensor) -> Tensor:
+    step = max(_SLICE // sum(x[0].numel() for x in operands), 1)
+    slices = zip(*(x.split(step) for x in operands), strict=True)
+    return torch.cat([product(*map(Tensor.float, own)).to(own[0].dtype) for own in slices])
+
+
+_PRODUCTS: dict[object, Callable[..., Tensor | None]] = {
+    F.linear: _linear,
+    torch.addmm: _addmm,
+    **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.bmm), _matmul),
+    grouped_product: _grouped,
+    F.scaled_dot_product_attention: _attention,
+}
+_KEYWORDS = {wide: inspect.signature(wide).parameters.keys() for wide in _PRODUCTS.values()}

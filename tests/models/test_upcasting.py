@@ -1,0 +1,68 @@
+"""Half-precision models, on a CPU that has no instructions for them."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import coquant
+from coquant.calibration.sampling import sample_windows
+from coquant.models import upcasting
+from helpers import distance, quantized, tiny, tokens
+
+PRODUCTS = ("mm", "addmm", "bmm", "_grouped_mm")
+
+
+@pytest.fixture(autouse=True)
+def small_slices_on_a_plain_cpu(monkeypatch):
+    monkeypatch.setattr(upcasting, "slow_dtypes", lambda: {torch.bfloat16, torch.float16})
+    monkeypatch.setattr(upcasting, "_SLICE", 1000)
+
+
+class HalfProducts(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, func, _types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if name in PRODUCTS and args[0].dtype in (torch.bfloat16, torch.float16):
+            self.seen.add(name)
+        return func(*args, **(kwargs or {}))
+
+
+@torch.no_grad()
+def prompt_and_step(model):
+    output = model(tokens(3, 9))
+    return torch.cat([output.logits, model(tokens(3, 1), cache=output.cache).logits], 1)
+
+
+@pytest.mark.parametrize("family", ["Llama 3", "Qwen2", "GPT-2", "Falcon", "Mixtral"])
+@pytest.mark.parametrize("attention", ["sdpa", "eager"])
+def test_the_logits_are_the_same_but_for_rounding(family, attention):
+    model = tiny(family, attn_implementation=attention).half()
+    with HalfProducts() as before:
+        expected = prompt_and_step(model)
+    with HalfProducts() as after, upcasting.upcasting(model):
+        got = prompt_and_step(model)
+    assert before.seen and not after.seen and got.dtype == torch.float16
+    assert max(map(distance, got.flatten(0, 1), expected.flatten(0, 1))) < 0.01
+
+
+def test_no_stage_of_quantizing_multiplies_in_half_precision():
+    model = tiny().bfloat16()
+    with HalfProducts() as products:
+        windows = coquant.calibrate(model, samples=4, seq_len=40).batches[0].tokens
+        quantized(model, data=windows)
+    assert not products.seen
+
+
+@pytest.mark.parametrize("family", ["Llama 3", "Gemma 2"])
+def test_sampling_draws_what_whole_passes_would(family):
+    model = tiny(family)
+    windows = sample_windows(model, 2, 20, seed=0)
+    generator, ids = torch.Generator().manual_seed(0), torch.ones(2, 1, dtype=torch.long)
+    for _ in range(20):
+        shares = model(ids, use_cache=False).logits[:, -1].softmax(-1).cumsum(-1)
+        points = torch.rand(2, 1, generator=generator)
+        ids = torch.cat([ids, (shares < points).sum(-1, keepdim=True)], 1)
+    assert torch.equal(torch.stack(windows), torch.stack([ids[0, :-1], ids[1, 1:]]))
