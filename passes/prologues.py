@@ -11,6 +11,7 @@ from torch.fx import GraphModule, Node
 
 from coquant.kernels import ops
 from coquant.passes.editing import arguments, calls, finish, is_call, writes_in_place
+from coquant.tensor.numbered import numbered_ops
 
 aten = torch.ops.aten
 _CASTS = (
@@ -36,7 +37,7 @@ def _fold(module: GraphModule, match: Callable[[Node, Node], Match]) -> int:
     if any(writes_in_place(node) and node.users for node in module.graph.nodes):
         return 0  # the operands might change between their old reader and the quantizer
     folded = 0
-    for node in calls(module, ops.project_quantize.default):
+    for node in calls(module, ops.project_quantize.default, numbered_ops.project_quantize.default):
         given = arguments(node)
         if given["gate"] is None and given["gain"] is None and len(given["x"].users) == 1:
             found = next(filter(None, (match(*pair) for pair in _factors(given["x"]))), None)

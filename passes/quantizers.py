@@ -5,7 +5,8 @@ from operator import getitem
 from torch.fx import GraphModule, Node
 
 from coquant.kernels import ops
-from coquant.passes.editing import add, arguments, calls, finish, replace, writes_in_place
+from coquant.passes.editing import add, arguments, calls, finish, is_call, replace, writes_in_place
+from coquant.tensor.numbered import numbered_ops
 
 
 def insert_quantizers(module: GraphModule) -> int:
@@ -31,11 +32,9 @@ def share_quantizers(module: GraphModule) -> int:
     for node in module.graph.nodes:
         if writes_in_place(node):
             firsts.clear()  # the input may have changed in place
-        if "coquant_site" not in node.meta or node.target != ops.project_quantize.default:
+        if (key := _identity(node)) is None:
             continue
-        given = arguments(node)
-        rest = [given[name] for name in ("x", "low_bits", "high_bits", "clip", "gate", "gain")]
-        first = firsts.setdefault((node.meta["coquant_site"], *rest), node)
+        first = firsts.setdefault(key, node)
         if first is not node:
             outputs = {user.args[1]: user for user in first.users}
             for user in [user for user in node.users if user.args[1] in outputs]:
@@ -43,3 +42,14 @@ def share_quantizers(module: GraphModule) -> int:
             node.replace_all_uses_with(first)
             shared += 1
     return finish(module, shared)
+
+
+def _identity(node: Node) -> tuple[object, ...] | None:
+    """All that a quantizer's codes depend on; None for any other node."""
+    if is_call(node, numbered_ops.project_quantize.default):
+        return tuple(arguments(node).values())
+    if "coquant_site" not in node.meta or node.target != ops.project_quantize.default:
+        return None
+    given = arguments(node)
+    rest = [given[name] for name in ("x", "low_bits", "high_bits", "clip", "gate", "gain")]
+    return node.meta["coquant_site"], *rest

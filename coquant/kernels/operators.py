@@ -31,7 +31,7 @@ def expand_linear(x: Tensor, bias: Tensor | None, *operands: object) -> Tensor:
     )
 
 
-def _fake_project_quantize(x: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+def fake_project_quantize(x: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     scales = x.new_empty((*x.shape[:-1], 2), dtype=torch.float32)
     return x.new_empty(x.shape, dtype=torch.int8), scales
 
@@ -102,11 +102,21 @@ def _dispatch(name: str, definition: Implementation) -> Implementation:
     return run
 
 
+def register(
+    library: torch.library.Library, schema: str, run: Implementation, fake: Implementation
+) -> None:
+    name = library.define(schema, tags=(torch.Tag.pt2_compliant_tag, torch.Tag.flexible_layout))
+    library.impl(name, run, "CompositeExplicitAutograd")
+    # Rounding has no gradient: the operators are invisible to autograd.
+    library.impl(name, torch.library.fallthrough_kernel, "Autograd")
+    torch.library.register_fake(f"{library.ns}::{name}", fake, lib=library)
+
+
 def _register() -> None:
     lines = Path(__file__).with_name("schemas.def").read_text().splitlines()
     schemas = ast.literal_eval(f"[{''.join(s for s in lines if not s.startswith('//'))}]")
     implementations: dict[str, tuple[Implementation, Implementation]] = {
-        "project_quantize": (reference.project_quantize, _fake_project_quantize),
+        "project_quantize": (reference.project_quantize, fake_project_quantize),
         "product": (reference.product, _fake_product),
         "linear": (expand_linear, expand_linear),
         "embedding": (reference.embedding, _fake_embedding),
@@ -114,14 +124,8 @@ def _register() -> None:
         "attention": (reference.attention, _fake_attention),
     }
     for schema in schemas:
-        name = _LIBRARY.define(
-            schema, tags=(torch.Tag.pt2_compliant_tag, torch.Tag.flexible_layout)
-        )
-        definition, fake = implementations[name]
-        _LIBRARY.impl(name, _dispatch(name, definition), "CompositeExplicitAutograd")
-        # Rounding has no gradient: the operators are invisible to autograd.
-        _LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")
-        torch.library.register_fake(f"coquant::{name}", fake, lib=_LIBRARY)
+        definition, fake = implementations[name := schema.partition("(")[0]]
+        register(_LIBRARY, schema, _dispatch(name, definition), fake)
 
 
 _register()

@@ -16,7 +16,7 @@ from transformers.cache_utils import (
 from coquant.attention.cache import is_stock, packed_layer
 from coquant.attention.interface import CACHE_KEYWORDS
 from coquant.internals import mark_dynamic, tree_leaves
-from coquant.runtime.plain import free_high_widths, plain_copy
+from coquant.runtime.plain import plain_copy
 
 Args = tuple[object, ...]
 Kwargs = dict[str, object]
@@ -47,13 +47,12 @@ class OneLayer(Cache):
 class CompiledBlock:
     """A forward pass. What differs between blocks is dealt with here, outside the graph."""
 
-    def __init__(self, block: nn.Module, run: Runner) -> None:
-        self.plain, self.run = plain_copy(block), run
+    def __init__(self, block: nn.Module, run: Runner, numbered: bool = False) -> None:
+        self.plain, self.run = plain_copy(block, numbered), run
         parameters = inspect.signature(block.forward).parameters.values()
         self.names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
         owners = [m for m in block.modules() if hasattr(m, "is_causal") and hasattr(m, "layer_idx")]
         self.attention = owners[0] if len(owners) == 1 else None
-        free_high_widths(self.plain)
 
     def __call__(self, *args: object, **kwargs: object) -> object:
         if self.attention and 1 < len(args) <= len(self.names):  # GPT-2 passes its cache so

@@ -27,11 +27,10 @@ from coquant.models.install import Packed
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs, Runner, run_block
 from coquant.runtime.foreign import foreign_hook
 from coquant.runtime.forward import replace_forward, taped_step
+from coquant.runtime.plain import are_packed_alike
 from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.tapes import Tapes
 from coquant.tensor.subspace_tensor import code_version
-
-MOST_GRAPHS = 1024  # blocks that differ in their stored widths each have their own
 
 
 def compile(model: nn.Module, **options: object) -> nn.Module:
@@ -77,20 +76,22 @@ class _Graphs:
         if hook := foreign_hook(twin):
             warnings.warn(f"This model runs uncompiled, because {hook}.", stacklevel=2)
             return functools.partial(type(twin).forward, twin)
-        blocks = {id(block) for stack in _stacks(twin) for block in stack}
+        blocks: dict[int, bool] = {}  # by id: whether the block's weights go by number
+        for stack in _stacks(twin):
+            blocks |= dict.fromkeys(map(id, stack), not are_packed_alike(stack))
         if not blocks:
             whole = copy.copy(twin)
             del vars(whole)["forward"]
             return CompiledBlock(whole, self.run)
         return functools.partial(type(twin).forward, self._mirror(twin, blocks))
 
-    def _mirror(self, module: nn.Module, blocks: set[int]) -> nn.Module:
+    def _mirror(self, module: nn.Module, blocks: dict[int, bool]) -> nn.Module:
         """Only the way down to the blocks is copied; every other module is the model's own."""
         if id(module) in blocks:
             block = copy.copy(module)
-            vars(block)["forward"] = CompiledBlock(module, self.run)
+            vars(block)["forward"] = CompiledBlock(module, self.run, blocks[id(module)])
             return block
-        if blocks.isdisjoint(map(id, module.modules())):
+        if blocks.keys().isdisjoint(map(id, module.modules())):
             return module
         return with_children(module, lambda child: self._mirror(child, blocks))
 
@@ -129,7 +130,7 @@ def _stacks(model: nn.Module) -> list[nn.ModuleList]:
 
 
 def _with_our_passes(options: Kwargs) -> Kwargs:
-    options = {"recompile_limit": MOST_GRAPHS, "isolate_recompiles": True, **options}
+    options = {"recompile_limit": 64, "isolate_recompiles": True, **options}
     if options.get("backend", "inductor") == "inductor":
         sources = sorted(map(str, Path(passes.__file__).parent.glob("*.py")))
         ours = inductor_options(options.pop("mode", None), _run_passes, sources, code_version())

@@ -3,15 +3,17 @@ on each call, or to pickle when it is saved. The layers that own them stay as th
 own forward passes, hooks and adapters."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from coquant.formats.packing import high_stored_bits
 from coquant.formats.transform import Transform
 from coquant.internals import mark_dynamic, parameters_of
 from coquant.models.copies import copy_tree
+from coquant.models.install import Packed
+from coquant.tensor.numbered import Entry, numbered_ops
 from coquant.tensor.packed_linear import Codes, PackedLinear
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, SubspaceQuantizedTensor
 
@@ -30,25 +32,21 @@ class PlainWeight(nn.Module):
         super().__init__()
         for name in WEIGHT_TENSORS + SITE_TENSORS:
             self.register_buffer(name, getattr(weight, name))
-        packed, high = weight._packed, weight._format.high
-        self.grids, self.stored_bits, self.site = packed.grids, packed.codes.stored_bits, site
-        self.reply_grids = packed.reply_grids
-        self.high_stored_bits = high_stored_bits(weight.high_codes, high)
+        packed, self.high, self.site = weight._packed, weight._format.high, site
+        self.grids, self.reply_grids = packed.grids, packed.reply_grids
+        self.stored_bits = packed.codes.stored_bits
         self.dtype, self.device, self.shape = weight.dtype, weight.device, weight.shape
-        # Where it can be read from a shape it is, so that one graph serves every high width.
-        self.fixed_high = high if high % 4 or not high else None
 
     @property
     def packed(self) -> PackedLinear:
-        high = self.fixed_high
-        if high is None:
-            assert self.high_codes is not None
-            high = 32 * self.high_codes.shape[1] // self.high_stored_bits
         transform = Transform(
-            self.channels, self.order, self.reflector, self.reflector_scales, self.signs, high
+            self.channels, self.order, self.reflector, self.reflector_scales, self.signs, self.high
         )
         codes = Codes(self.low_codes, self.high_codes, self.scales, self.stored_bits)
         return PackedLinear(transform, self.grids, codes, self.site, self.reply_grids)
+
+    def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor:
+        return self.packed.multiply(x, bias)
 
     @classmethod
     def __torch_function__(
@@ -68,41 +66,47 @@ class PlainWeight(nn.Module):
         )
 
 
+class NumberedWeight(PlainWeight):
+    """Shows a graph only two numbers: its own, and that of the first weight of its site. They are
+    the sizes of empty tensors, since only a size can be marked as varying."""
+
+    def __init__(self, weight: SubspaceQuantizedTensor, site: str, firsts: dict[str, Tensor]) -> None:
+        super().__init__(weight, site)
+        self.entry = Entry(weight._packed)
+        self.own = torch.empty(0, self.entry.number, device=weight.device)
+        self.first = firsts.setdefault(site, self.own)
+        mark_dynamic(self.own, 1)
+
+    def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor:
+        tokens = numbered_ops.project_quantize.default(x, self.first.shape[1], None, None, 0.0)
+        return numbered_ops.product.default(*tokens, self.own.shape[1], bias, self.shape[0], x.dtype)
+
+
 def _linear(input: Tensor, weight: PlainWeight, bias: Tensor | None = None) -> Tensor:
-    return weight.packed.multiply(input, bias)
+    return weight.multiply(input, bias)
 
 
 def _embedding(input: Tensor, weight: PlainWeight, *_: object, **__: object) -> Tensor:
     return weight.packed.look_up(input, weight.dtype)
 
 
-def plain_copy(module: nn.Module) -> nn.Module:
+def plain_copy(module: nn.Module, numbered: bool = False) -> nn.Module:
     """The same tensors in a new tree of modules, whose packed weights are plain. Site ids become
     numbers in order, and so are the same for every block of a stack."""
     twin = copy_tree(module)
     sites: dict[str, str] = {}
+    plain = partial(NumberedWeight, firsts={}) if numbered else PlainWeight
     for layer in list(twin.modules()):
         if isinstance(weight := parameters_of(layer).get("weight"), SubspaceQuantizedTensor):
             del layer.weight
-            layer.weight = PlainWeight(
-                weight, sites.setdefault(weight._format.site, str(len(sites)))
-            )
+            layer.weight = plain(weight, sites.setdefault(weight._format.site, str(len(sites))))
     return twin
 
 
-def free_high_widths(block: nn.Module) -> None:
-    """Blocks differ in their high widths. That changes the sizes below, and whether a site has an
-    order. Dynamo fixes the sizes of buffers, so these become attributes."""
-    varying = {"low_codes": 1, "high_codes": 1, "reflector": 0, "reflector_scales": 1}
-    shared: dict[int, Tensor] = {}  # what a site's weights shared, they still do
-    for weight in block.modules():
-        if not isinstance(weight, PlainWeight) or weight.fixed_high is not None:
-            continue
-        if weight.order is None:
-            identity = torch.arange(weight.shape[1], dtype=torch.int32, device=weight.device)
-            weight.order = shared.setdefault(id(weight.channels), identity)
-        for name, dim in varying.items():
-            if (tensor := getattr(weight, name)) is not None:
-                delattr(weight, name)
-                vars(weight)[name] = shared.setdefault(id(tensor), tensor.detach())
-                mark_dynamic(vars(weight)[name], dim)
+def are_packed_alike(blocks: nn.ModuleList) -> bool:
+    """Whether a graph that holds one block's packed tensors can take any other's."""
+
+    def form(weight: SubspaceQuantizedTensor) -> tuple[object, ...]:
+        return *weight.site_format[1:], *((part.shape, part.dtype) for part in weight.parts())
+
+    return len({tuple(map(form, Packed.of(block).weights.values())) for block in blocks}) == 1

@@ -46,7 +46,7 @@ class PackedLinear(NamedTuple):
             )
         return *self.transform, *self.grids, *self.codes, self.site
 
-    def _for_input(self, x: Tensor) -> "PackedLinear":
+    def for_input(self, x: Tensor) -> "PackedLinear":
         """A reply has one position per sequence. Tokens in a flat list, as an expert gets them,
         could be either, and always count as a reply: no token then depends on its batch."""
         if self.reply_grids is None or torch.compiler.is_exporting():
@@ -56,7 +56,7 @@ class PackedLinear(NamedTuple):
         return PackedLinear(self.transform, grids, self.codes, self.site)
 
     def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor:
-        linear = self._for_input(x)
+        linear = self.for_input(x)
         if wants_gradient(x, bias):
             return LinearWithGradient.apply(x, bias, linear)
         return ops.linear.default(x, bias, *linear.operands)

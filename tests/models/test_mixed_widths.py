@@ -104,12 +104,6 @@ def test_a_tape_gives_the_eager_tokens(mixed, monkeypatch):
     assert all(map(torch.equal, taped, mixed.generate(tokens(2, 5), **options).logits))
 
 
-def test_compiled_blocks(mixed):
-    torch._dynamo.reset()
-    fast = coquant.compile(mixed, backend="eager", fullgraph=True)
-    assert torch.equal(logits(fast), logits(mixed))
-
-
 @pytest.mark.parametrize("lowered", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_an_exported_program(mixed, lowered):
     program, ids = coquant.export(mixed, lowered=lowered), steady_tokens(mixed, 2, 6)

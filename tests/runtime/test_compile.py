@@ -10,7 +10,7 @@ from transformers import CompileConfig, DynamicCache, StaticCache
 import coquant
 from changes import CHANGES, USERS_CODE, Counting, last
 from coquant.tensor import subspace_tensor
-from helpers import logits, quantized, tiny, tokens
+from helpers import logits, mixed_widths, quantized, tiny, tokens
 from steady import assert_same_everywhere, steady_tokens
 
 GREEDY = {"max_new_tokens": 8, "do_sample": False}
@@ -41,9 +41,17 @@ def test_plain_compile_holds_a_static_cache(packed_llama):
     assert counter.frame_count == 1
 
 
-def test_generate_runs_two_graphs_for_every_block_and_length():
-    model = quantized(tiny(num_hidden_layers=4, hidden_size=128, intermediate_size=352))
-    assert len({layer.mlp.up_proj.weight._format.high for layer in model.model.layers}) > 1
+def unlike_blocks():
+    """They differ in every width, and in whether their sites have a reflector or a high part."""
+    model = mixed_widths(float_model := tiny(num_hidden_layers=4))
+    for index, recipe in ((1, "quik"), (2, "quarot")):
+        model.model.layers[index].mlp = quantized(float_model, recipe).model.layers[index].mlp
+    return model
+
+
+@pytest.mark.parametrize("alike", [False, True])
+def test_generate_runs_two_graphs_for_every_block_and_length(alike):
+    model = quantized(tiny(num_hidden_layers=4), "paper") if alike else unlike_blocks()
     graphs, runs = [], []
 
     def backend(graph, _inputs):
@@ -82,16 +90,19 @@ def test_a_float_cache_does_not_compile_each_block():
     assert torch.equal(got, model.generate(tokens(1, 5), **GREEDY)) and counter.frame_count <= 4
 
 
-def test_inductor_runs_our_passes(packed_llama):
-    fast, steady = coquant.compile(packed_llama, fullgraph=True), steady_tokens(packed_llama, 1, 13)
+@pytest.mark.parametrize("alike", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_inductor_runs_our_passes(llama, alike):
+    model = quantized(llama, "paper") if alike else mixed_widths(llama)
+    fast, steady = coquant.compile(model, fullgraph=True), steady_tokens(model, 1, 13)
     ids, *steps = (part.clone() for part in steady.split([9, 1, 1, 1, 1], 1))
     cache = DynamicCache(config=fast.config)
     got = torch.cat([logits(fast, part, cache=cache) for part in (ids, *steps)], 1)
-    assert_same_everywhere(got, logits(packed_llama, steady))
+    assert_same_everywhere(got, logits(model, steady))
     with torch.profiler.profile() as profile:
         logits(fast, ids)
     counts = {event.key: event.count for event in profile.key_averages()}
-    assert counts["coquant::project_quantize"] == counts["coquant::product"] == 2 * 4
+    assert counts["coquant::project_quantize"] == 2 * 4
+    assert counts["coquant::product"] == 2 * (4 if alike else 7)
 
 
 @pytest.mark.parametrize("change", CHANGES)
