@@ -12,7 +12,7 @@ import torch
 from torchao.quantization import quantize_
 from transformers import AutoConfig, AutoModelForCausalLM, DynamicCache
 
-from bench.llama_cpp_peer import LlamaCpp, build, write_q4_0
+from bench.llama_cpp_peer import LlamaCpp, build, quantize, write_floats
 from bench.peers import TORCHAO, stored_bytes, torchao_model
 from bench.provenance import stored
 
@@ -50,7 +50,9 @@ def prepare(name: str, setting: Setting) -> None:
         model.to(dtype).save_pretrained(stored(work, kind))
     if name in (LLAMA_CPP, *FORKS) and not (work / "q4_0.gguf").exists():
         model = AutoModelForCausalLM.from_pretrained(setting.source)
-        write_q4_0(setting.library(LLAMA_CPP), model, work / "q4_0.gguf")
+        write_floats(model, floats := work / "float.gguf")
+        quantize(setting.library(LLAMA_CPP), floats, work / "q4_0.gguf", "Q4_0", importance={})
+        floats.unlink()
 
 
 def _repeat_block(model: Any, count: int) -> None:
@@ -128,3 +130,11 @@ class Generator:
             rows = (t.repeat(batch, 1, length // 4, 1) for t in (layer.keys, layer.values))
             cache.update(*rows, index)
         return cache
+
+
+class Checkpoint(Generator):
+    """A saved model, as it opens."""
+
+    def __init__(self, folder: Path) -> None:
+        self.model = coquant.load(folder)
+        self.bytes, self.eager = coquant.footprint(self.model).total_bytes, self.model.forward

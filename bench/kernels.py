@@ -1,8 +1,9 @@
 """The linears and the attention of Llama-3.2-1B, against torch's own in the same run.
 
-    python -m bench.kernels [--device cuda]
+    python -m bench.kernels [--device cuda] [--widths]
 
 Each call cycles through 16 layers, so that the operands come from memory and not from a cache.
+With --widths, the product alone at each stored width.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import copy
 import multiprocessing
 import statistics
 from functools import partial
+from operator import truediv
 from typing import Any
 
 import psutil
@@ -22,6 +24,9 @@ from transformers import DynamicCache, LlamaConfig, LlamaForCausalLM
 import coquant
 from bench.common import LLAMA_1B, conditions, publish, race, spread, table
 from coquant.attention.cache import PackingCache
+from coquant.formats.levels import STORED_WIDTHS
+from coquant.formats.packing import packed_dtype, packed_shape
+from coquant.kernels import ops
 
 LAYERS = 16
 
@@ -61,6 +66,42 @@ def linears(blocks: tuple[Any, Any], device: str) -> list[dict[str, Any]]:
         )
         rows.append({"tokens": tokens, **_compare(seconds, 1e3, "ms")})
     return rows
+
+
+def widths(device: str) -> list[dict[str, Any]]:
+    """A feed-forward layer's two shapes in turn, with an eighth of the inputs high. Every width has
+    about 128 MB of codes, and both subspaces have that width."""
+
+    def weight(outputs: int, width: int, bits: int) -> tuple[int, list[list[Any]]]:
+        shapes = (packed_shape(outputs, inputs, bits) for inputs in (width // 8 * 7, width // 8))
+        codes = [torch.randint(256, s, dtype=torch.uint8).view(packed_dtype(bits)) for s in shapes]
+        return width, [[t.to(device)] for t in (*codes, torch.rand(3, outputs))] + [[None]]
+
+    def run(weights: list[tuple[int, Any]], bits: int, inputs: dict[int, Tensor]) -> None:
+        for width, lists in weights:
+            steps = inputs[width].new_ones(len(inputs[width]), 2, dtype=torch.float32)
+            ops.product(inputs[width], steps, *lists, width // 8, bits, torch.float32)
+
+    shapes, size = ((8192, 2048), (2048, 8192)), 8192 * 2048
+    stacks = {b: [weight(*s, b) for s in shapes * (32 // b)] for b in STORED_WIDTHS}
+    rows = {bits: {"stored bits": bits} for bits in stacks}
+    for tokens, rounds, count in ((1, 25, None), (256, 3, 2)):
+        for activation_bits, deviation in ((4, 3), (8, 33)):  # of a Gaussian's codes
+            normal = {n: torch.randn(tokens, n, device=device) * deviation for n in (2048, 8192)}
+            inputs = {n: x.round().clamp(-127, 127).to(torch.int8) for n, x in normal.items()}
+            seconds = race(
+                {b: partial(run, w[:count], b, inputs) for b, w in stacks.items()}, rounds
+            )
+            weights = {b: len(stacks[b][:count]) * size / 1e9 for b in stacks}
+            work = {b: n * (b / 8 if tokens == 1 else 2 * tokens) for b, n in weights.items()}
+            rates = {b: [work[b] / s for s in seconds[b]] for b in stacks}
+            for bits, row in rows.items():
+                unit = "one token, GB/s" if tokens == 1 else f"{tokens} tokens, GOP/s"
+                row[f"A{activation_bits}: {unit}"] = spread(rates[bits], int(tokens == 1))
+                if tokens == 1:
+                    share = statistics.median(map(truediv, rates[bits], rates[4]))
+                    row[f"A{activation_bits}: of 4 bits'"] = f"{share:.0%}"
+    return list(rows.values())
 
 
 def attention(codec: Any, device: str) -> list[dict[str, Any]]:
@@ -120,16 +161,24 @@ def cache_megabytes(codec: Any) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
-    device = parser.parse_args().device
+    parser.add_argument("--widths", action="store_true")
+    options = parser.parse_args()
+    device = options.device
     if device == "cuda" and not torch.cuda.is_available():
         print("Skipped: there is no CUDA GPU.")
+        return
+    target = coquant.kernels.backend() if device == "cpu" else device
+    if options.widths:
+        method = f"{conditions()} {widths.__doc__} A4 and A8 are the activations' bits."
+        method = " ".join(method.split()) + " Medians, with the range; the widths take turns."
+        publish(f"widths-{target}", "# The product at each width", method, table(widths(device)))
         return
     blocks = one_block()
     codec = blocks[1].self_attn.kv_codec
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         half, packed = pool.map(cache_megabytes, [None, codec], chunksize=1)
     publish(
-        f"kernels-{coquant.kernels.backend() if device == 'cpu' else device}",
+        f"kernels-{target}",
         "# Kernels at Llama-3.2-1B's shape",
         conditions()
         + (f" {torch.cuda.get_device_name()}." if device == "cuda" else "")

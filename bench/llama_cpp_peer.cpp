@@ -1,16 +1,59 @@
 // What bench/llama_cpp_peer.py calls. It builds against llama.cpp, and with -DFORK against ik_llama.cpp.
 #include <algorithm>
 #include <chrono>
+#include <cstdio>
 
 #include "llama.h"
 
-extern "C" int peer_quantize(const char* from, const char* to) {
+static void log_errors(ggml_log_level level, const char* text, void*) {
+  if (level == GGML_LOG_LEVEL_ERROR) std::fputs(text, stderr);
+}
+
+#ifndef FORK
+// `importance` ends with an entry that has no name.
+extern "C" int peer_quantize(const char* from, const char* to, int type, bool float_head,
+                             const llama_model_imatrix_data* importance, int threads) {
+  llama_log_set(log_errors, nullptr);
   auto options = llama_model_quantize_default_params();
-  options.ftype = LLAMA_FTYPE_MOSTLY_Q4_0;
+  options.ftype = llama_ftype(type), options.nthread = threads;
+  if (importance->name) options.imatrix = importance;
+  if (float_head) options.output_tensor_type = options.token_embedding_type = GGML_TYPE_F32;
   return llama_model_quantize(from, to, &options);
 }
 
+extern "C" int peer_vocabulary(llama_model* model) { return llama_vocab_n_tokens(llama_model_get_vocab(model)); }
+
+// Fills `logits` [count, vocabulary] for one sequence. Returns 0, or an error.
+extern "C" int peer_logits(llama_model* model, const int64_t* ids, int count, int threads, float* logits) {
+  auto options = llama_context_default_params();
+  options.n_ctx = options.n_batch = count;
+  options.n_threads = options.n_threads_batch = threads;
+  llama_context* context = llama_init_from_model(model, options);
+  if (!context) return -1;
+  llama_batch tokens = llama_batch_init(count, 0, 1);
+  tokens.n_tokens = count;
+  for (int i = 0; i < count; ++i) {
+    tokens.token[i] = ids[i], tokens.pos[i] = i;
+    tokens.n_seq_id[i] = 1, tokens.seq_id[i][0] = 0, tokens.logits[i] = true;
+  }
+  const int error = llama_decode(context, tokens);
+  if (!error) std::copy_n(llama_get_logits(context), int64_t(count) * peer_vocabulary(model), logits);
+  llama_batch_free(tokens);
+  llama_free(context);
+  return error;
+}
+#endif
+
+extern "C" void peer_free(llama_model* model) {
+#ifdef FORK
+  llama_free_model(model);
+#else
+  llama_model_free(model);
+#endif
+}
+
 extern "C" llama_model* peer_load(const char* path, [[maybe_unused]] bool repack) {
+  llama_log_set(log_errors, nullptr);
   llama_backend_init();
   auto options = llama_model_default_params();
 #ifdef FORK

@@ -1,13 +1,26 @@
-"""Q4_0 in llama.cpp and in its fork ik_llama.cpp, on a Llama-architecture model. Only its speed is
-used, so the file has no tokenizer, and the rotary layout is left as transformers has it."""
+"""A GPT-2 or a Llama in llama.cpp, or in its fork ik_llama.cpp. It is given token ids, so its file
+has no tokenizer."""
 
 import ctypes
 import subprocess
+import weakref
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import gguf
 import torch
+from torch import Tensor
+
+TYPES = {
+    kind.name.removeprefix("MOSTLY_").removeprefix("ALL_"): kind.value
+    for kind in gguf.LlamaFileType
+}
+_ARCHITECTURES = {"gpt2": gguf.MODEL_ARCH.GPT2, "llama": gguf.MODEL_ARCH.LLAMA}
+
+
+class _Importance(ctypes.Structure):
+    _fields_ = [("name", ctypes.c_char_p), ("data", ctypes.c_void_p), ("size", ctypes.c_size_t)]
 
 
 def build(prefix: Path, output: Path, fork: bool) -> ctypes.CDLL:
@@ -24,30 +37,74 @@ def build(prefix: Path, output: Path, fork: bool) -> ctypes.CDLL:
     return ctypes.CDLL(str(output))
 
 
-def write_q4_0(library: ctypes.CDLL, model: Any, path: Path) -> None:
-    """Through llama.cpp's own quantizer, which also picks the head's format."""
-    config, half = model.config, path.with_suffix(".f16")
-    writer = gguf.GGUFWriter(half, "llama")
+def renamed(model: Any, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """From transformers' names of weights and biases to llama.cpp's."""
+    config = model.config
+    names = gguf.get_tensor_name_map(_ARCHITECTURES[config.model_type], config.num_hidden_layers)
+    return {names.get_name(n, try_suffixes=(".weight", ".bias")): t for n, t in tensors.items()}
+
+
+def write_floats(model: Any, path: Path) -> None:
+    """Matrices are in float32 if the model's are, and otherwise in float16."""
+    config = model.config
+    if config.model_type not in _ARCHITECTURES:
+        raise ValueError(f"Only {' and '.join(_ARCHITECTURES)} convert, not {config.model_type}.")
+    writer = gguf.GGUFWriter(path, config.model_type)
     writer.add_context_length(config.max_position_embeddings)
     writer.add_embedding_length(config.hidden_size)
-    writer.add_feed_forward_length(config.intermediate_size)
     writer.add_block_count(config.num_hidden_layers)
     writer.add_head_count(config.num_attention_heads)
-    writer.add_head_count_kv(config.num_key_value_heads)
-    writer.add_layer_norm_rms_eps(config.rms_norm_eps)
     writer.add_vocab_size(config.vocab_size)
     writer.add_tokenizer_model("no_vocab")
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
-    for name, tensor in model.named_parameters():
-        data = tensor.detach().to(torch.float16 if tensor.dim() == 2 else torch.float32).numpy()
-        writer.add_tensor(names.get_name(name, try_suffixes=(".weight",)), data)
+    if config.model_type == "gpt2":
+        writer.add_feed_forward_length(config.n_inner or 4 * config.hidden_size)
+        writer.add_layer_norm_eps(config.layer_norm_epsilon)
+    else:
+        writer.add_feed_forward_length(config.intermediate_size)
+        writer.add_head_count_kv(config.num_key_value_heads)
+        writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+        writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
+    for name, tensor in renamed(model, dict(model.named_parameters())).items():
+        dtype = torch.float32 if tensor.dim() == 1 or tensor.dtype == torch.float32 else torch.half
+        writer.add_tensor(
+            name, _laid_out(name, tensor.detach(), config).to(dtype).contiguous().numpy()
+        )
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
-    if library.peer_quantize(bytes(half), bytes(path)):
-        raise RuntimeError("llama.cpp could not quantize the model")
-    half.unlink()
+
+
+def _laid_out(name: str, tensor: Tensor, config: Any) -> Tensor:
+    if config.model_type == "gpt2":  # whose blocks keep their matrices transposed
+        return tensor.t() if name.startswith("blk.") else tensor
+    if ".attn_q." in name or ".attn_k." in name:  # llama.cpp rotates neighbours, and not halves
+        halves = tensor.unflatten(0, (-1, config.head_dim)).chunk(2, 1)
+        return torch.stack(halves, 2).view_as(tensor)
+    return tensor
+
+
+def quantize(
+    library: ctypes.CDLL,
+    floats: Path,
+    path: Path,
+    kind: str,
+    importance: Mapping[str, Tensor],
+    float_head: bool = False,
+) -> None:
+    """Through llama.cpp's own quantizer, which also picks the head's format unless told."""
+    entries = [(name.encode(), t.data_ptr(), len(t)) for name, t in importance.items()]
+    table = (_Importance * (len(entries) + 1))(*entries)
+    settings = TYPES[kind], float_head, table, torch.get_num_threads()
+    if library.peer_quantize(bytes(floats), bytes(path), *settings):
+        raise RuntimeError(f"llama.cpp could not quantize the model to {kind}")
+
+
+def block_bits(path: Path) -> float:
+    """Per weight of the blocks' matrices."""
+    tensors = gguf.GGUFReader(path).tensors
+    matrices = [t for t in tensors if t.name.startswith("blk.") and len(t.shape) == 2]
+    return 8 * sum(int(t.n_bytes) for t in matrices) / sum(int(t.n_elements) for t in matrices)
 
 
 class LlamaCpp:
@@ -59,6 +116,18 @@ class LlamaCpp:
         self.model = ctypes.c_void_p(library.peer_load(bytes(path), repack))
         if not self.model:
             raise RuntimeError(f"llama.cpp could not load {path}")
+        weakref.finalize(self, library.peer_free, self.model)
+
+    def logits(self, ids: Sequence[int]) -> Tensor:
+        """`[tokens, vocabulary]`."""
+        given, logits = (
+            torch.tensor(ids),
+            torch.empty(len(ids), self.library.peer_vocabulary(self.model)),
+        )
+        source, target = (ctypes.c_void_p(tensor.data_ptr()) for tensor in (given, logits))
+        if self.library.peer_logits(self.model, source, len(ids), torch.get_num_threads(), target):
+            raise RuntimeError("llama.cpp could not decode")
+        return logits
 
     def run(self, batch: int, history: int, prompt: int, new: int, _patience: float) -> list[float]:
         """The times at which it starts, and at which each new token is ready."""

@@ -1,5 +1,6 @@
 """Zero-shot tasks, run by lm-eval."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,10 @@ def run_tasks(
 ) -> dict[str, dict[str, float]]:
     """Each task's metrics and their standard errors. A task is an lm-eval name, `name=FILE` to run
     it on local rows, or a file named after its task."""
-    lm_eval = require("lm_eval", "eval")
-    manager = require("lm_eval.tasks", "eval").TaskManager()
-    specs = [_specification(task, manager) for task in tasks]
-    wrapped = require("lm_eval.models.huggingface", "eval").HFLM(
-        pretrained=model, tokenizer=tokenizer, batch_size=8
-    )
-    output = lm_eval.simple_evaluate(
-        wrapped, tasks=specs, limit=limit, task_manager=manager, log_samples=False
+    require("lm_eval", "eval")
+    harness = require("lm_eval.models.huggingface", "eval")
+    output = harness_output(
+        harness.HFLM(pretrained=model, tokenizer=tokenizer, batch_size=8), tasks, limit
     )
     return {
         task: {
@@ -36,6 +33,23 @@ def run_tasks(
         }
         for task, metrics in output["results"].items()
     }
+
+
+def harness_output(
+    scorer: object, tasks: list[str], limit: int | None, log_samples: bool = False
+) -> dict[str, Any]:
+    """All that lm-eval reports, for a model in its wrapper."""
+    manager = _task_manager()
+    specs = [_specification(task, manager) for task in tasks]
+    return require("lm_eval", "eval").simple_evaluate(
+        scorer, tasks=specs, limit=limit, task_manager=manager, log_samples=log_samples
+    )
+
+
+@functools.cache
+def _task_manager() -> Any:
+    """It reads thousands of files."""
+    return require("lm_eval.tasks", "eval").TaskManager()
 
 
 def _specification(task: str, manager: Any) -> Any:

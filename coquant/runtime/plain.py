@@ -70,7 +70,9 @@ class NumberedWeight(PlainWeight):
     """Shows a graph only two numbers: its own, and that of the first weight of its site. They are
     the sizes of empty tensors, since only a size can be marked as varying."""
 
-    def __init__(self, weight: SubspaceQuantizedTensor, site: str, firsts: dict[str, Tensor]) -> None:
+    def __init__(
+        self, weight: SubspaceQuantizedTensor, site: str, firsts: dict[str, Tensor]
+    ) -> None:
         super().__init__(weight, site)
         self.entry = Entry(weight._packed)
         self.own = torch.empty(0, self.entry.number, device=weight.device)
@@ -79,7 +81,9 @@ class NumberedWeight(PlainWeight):
 
     def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor:
         tokens = numbered_ops.project_quantize.default(x, self.first.shape[1], None, None, 0.0)
-        return numbered_ops.product.default(*tokens, self.own.shape[1], bias, self.shape[0], x.dtype)
+        return numbered_ops.product.default(
+            *tokens, self.own.shape[1], bias, self.shape[0], x.dtype
+        )
 
 
 def _linear(input: Tensor, weight: PlainWeight, bias: Tensor | None = None) -> Tensor:

@@ -36,7 +36,12 @@ def _project_quantize(
 
 
 def _product(
-    codes: Tensor, steps: Tensor, number: int, bias: Tensor | None, _outputs: int, dtype: torch.dtype
+    codes: Tensor,
+    steps: Tensor,
+    number: int,
+    bias: Tensor | None,
+    _outputs: int,
+    dtype: torch.dtype,
 ) -> Tensor:
     linear = _ENTRIES[number].linear
     low_codes, high_codes, scales, stored_bits = linear.codes
