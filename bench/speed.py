@@ -37,7 +37,7 @@ from bench.common import (
 )
 from bench.contenders import FORKS, LLAMA_CPP, RECIPES, Setting, load, prepare
 from bench.peers import TORCHAO
-from coquant.kernels.cpu.build import TARGETS
+from coquant.kernels.cpu.compiler import TARGETS
 
 PROMPT, NEW, PATIENCE = 512, 32, 10
 ROUNDS = {"prefill": 3, "decode": 9, "decode, batch 8": 3, "decode after 2,048": 1}

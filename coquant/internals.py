@@ -112,6 +112,11 @@ def is_intercepted() -> bool:
     return bool(modes) or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
 
 
+def is_profiling() -> bool:
+    """Telling an idle profiler of each step of a tape would cost more than the smallest steps."""
+    return torch.autograd._profiler_enabled()
+
+
 def mark_dynamic(tensor: Tensor, dims: int | list[int]) -> None:
     """Documented, but only under this name. Importing Dynamo takes a second, so it waits."""
     from torch._dynamo import maybe_mark_dynamic

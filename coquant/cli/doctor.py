@@ -10,6 +10,7 @@ import torch
 from coquant.cli.commands import Result
 from coquant.kernels.checking import check_kernels
 from coquant.kernels.cpu import build
+from coquant.kernels.cpu.compiler import BuildError, compiler_version
 from coquant.pipeline.free_memory import available_memory
 
 _PACKAGES = ("coquant", "torch", "torchao", "transformers", "safetensors", "accelerate", "triton")
@@ -18,11 +19,11 @@ _PACKAGES = ("coquant", "torch", "torchao", "transformers", "safetensors", "acce
 def doctor(_options: Namespace) -> Result:
     """Print the versions and the kernels in use, and check the kernels against the reference."""
     try:
-        kernels, why = build.choice()
-    except (build.BuildError, OSError, ValueError) as error:  # only if COQUANT_KERNELS insists
-        kernels, why = "none", str(error)
+        kernels, why, library = build.choice()
+    except (BuildError, OSError, ValueError) as error:  # only if COQUANT_KERNELS insists
+        kernels, why, library = "none", str(error), None
     facts = {name: _version(name) for name in _PACKAGES} | _machine()
-    facts |= {"kernels": kernels, "why": why}
+    facts |= {"kernels": kernels, "why": why, "library": str(library or "none")}
     checks = [] if kernels in ("none", "reference") else check_kernels()
     lines = [f"{name:<18}{fact}" for name, fact in facts.items()]
     lines += [
@@ -52,7 +53,7 @@ def _machine() -> dict[str, str]:
         "threads": str(torch.get_num_threads()),
         "free_memory": f"{available_memory() / 1e9:.1f} GB",
         "gpus": ", ".join(gpus) or "none",
-        "compiler": build.compiler_version(),
+        "compiler": compiler_version(),
         "environment": " ".join(settings) or "nothing set",
     }
 

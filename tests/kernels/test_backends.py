@@ -1,6 +1,7 @@
 """Building the kernels, and running the operator tests on every build."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,7 +11,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from alone import IMPORT_BUILD
 from coquant.kernels.cpu import build
+from coquant.kernels.cpu.compiler import SOURCES, TARGETS
 from helpers import ROOT, distance, python
 
 OPERATOR_TESTS = (
@@ -33,13 +36,48 @@ print(coquant.kernels.backend())
 ARM_COMPILER = "aarch64-linux-gnu-g++"
 x86 = pytest.mark.skipif("avx2" not in build.native_targets(), reason="needs x86-64 with AVX2")
 STANDALONE = Path(__file__).with_name("standalone")
-STANDALONE_PROGRAM = "-pthread", "-I", STANDALONE, "-I", build.SOURCES, STANDALONE / "kernels.cpp"
+STANDALONE_PROGRAM = "-pthread", "-I", SOURCES, *STANDALONE.glob("*.cpp")
 
 
 def compile(compiler, target, *arguments):
+    subprocess.run([compiler, "-std=c++20", *TARGETS[target].split(), *arguments], check=True)
+
+
+def test_our_declarations_are_those_of_torchs_headers(tmp_path):
+    names = re.findall(r"^COQUANT_IMPORT\((\w+)", (SOURCES / "stable/abi.h").read_text(), re.M)
+    lines = [
+        "#define TORCH_TARGET_VERSION 0x020d000000000000",
+        "#include <torch/csrc/stable/c/shim.h>",
+        "#include <torch/csrc/inductor/aoti_torch/generated/c_shim_cpu.h>",
+        '#include "stable/abi.h"',
+        "static_assert(coquant::stable::kVersion == TORCH_TARGET_VERSION);",
+        *(f"static_assert(sizeof(&{name} == coquant::stable::{name}));" for name in names),
+    ]
+    (source := tmp_path / "check.cpp").write_text("\n".join(lines))
     headers = Path(torch.__file__).with_name("include")
-    flags = ["-std=c++20", *build.TARGETS[target].split(), "-isystem", headers]
-    subprocess.run([compiler, *flags, *arguments], check=True)
+    command = ["g++", "-std=c++20", "-fsyntax-only", "-isystem", headers, "-I", SOURCES, source]
+    assert len(names) > 30 and subprocess.run(command).returncode == 0
+
+
+@x86
+def test_the_library_declares_its_operators_by_itself():
+    """As a program needs that runs an AOTInductor package without coquant's Python."""
+    script = f"""
+import torch
+torch.ops.load_library({str(build.choice().library)!r})
+x, basis = torch.full((1, 1, 1, 8), 255.0), torch.eye(8).half()[None]
+print(torch.ops.coquant.pack_cache(x, torch.zeros(1, 8), basis, 0, 8, 8, 1.0)[0, 0, 0, :8].tolist())
+"""
+    result = python("-c", script)
+    assert result.stdout.strip() == str([255] * 8) and not result.stderr
+
+
+@pytest.mark.slow
+def test_clang(tmp_path):
+    """Needs apt install clang."""
+    tape = f"{ROOT}/tests/runtime/test_tape.py::test_a_tape_gives_the_eager_bits[GPT-2]"
+    python(*OPERATOR_TESTS, tape, CXX="clang++", COQUANT_CACHE=tmp_path)
+    assert [b"clang" in file.read_bytes() for file in tmp_path.glob("*.so")] == [True]
 
 
 @pytest.mark.parametrize("sanitizers", ["address,undefined", "thread"])
@@ -83,7 +121,7 @@ def test_arm_in_an_emulator_agrees_with_this_cpu(tmp_path):
             assert (got != expected).float().mean() < 0.002
         else:
             assert distance(got, expected) < 1e-5
-    compile(ARM_COMPILER, "arm_dot", "-fsyntax-only", build.SOURCES / "library.cpp")
+    compile(ARM_COMPILER, "arm_dot", "-fsyntax-only", SOURCES / "library.cpp")
 
 
 @pytest.mark.slow
@@ -135,7 +173,7 @@ def slow_compiler(tmp_path):
     """Writes half of its output, waits for a file named `go`, then finishes."""
     script = tmp_path / "compiler"
     script.write_text(
-        "#!/bin/sh\nfor last; do :; done\n"
+        '#!/bin/sh\n[ "$1" = --version ] && exit\nfor last; do :; done\n'
         f'echo run >> "{tmp_path}/runs"\nprintf half > "$last"\n'
         f'while [ ! -e "{tmp_path}/go" ]; do sleep 0.1; done\nprintf whole > "$last"\n'
     )
@@ -145,8 +183,7 @@ def slow_compiler(tmp_path):
 
 def test_a_killed_build_and_a_race_leave_one_whole_library(tmp_path, slow_compiler):
     def start():
-        script = f"import runpy; build = runpy.run_path({build.__file__!r})['build']\n"
-        script += "print(build('avx2').read_text())"
+        script = IMPORT_BUILD + "print(build.build('avx2').read_text())"
         environment = os.environ | {
             "CXX": str(slow_compiler),
             "COQUANT_CACHE": str(tmp_path / "cache"),

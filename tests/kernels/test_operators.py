@@ -267,7 +267,7 @@ def test_every_tensor_is_checked_before_it_is_read(name):
         if isinstance(tensor, torch.Tensor) and (name, position) != ("embedding", 0):
             for wrong in (tensor[..., : tensor.shape[-1] // 2], tensor.to(torch.int16)):
                 args = tree.unflatten([*leaves[:position], wrong, *leaves[position + 1 :]])
-                with pytest.raises(RuntimeError, match="coquant:|expanded size"):
+                with pytest.raises(RuntimeError, match="coquant:"):
                     getattr(ops, name)(*args)
 
 

@@ -1,13 +1,10 @@
-"""Builds the C++ kernels for this CPU on first use, and caches the library."""
+"""Loads the C++ kernels for this CPU: the wheel's own, or else ones built on first use and kept."""
 
+import ctypes
 import functools
 import hashlib
 import os
 import platform
-import shlex
-import shutil
-import subprocess
-import sys
 import tempfile
 import threading
 import warnings
@@ -17,17 +14,15 @@ from typing import NamedTuple
 import torch
 from filelock import FileLock
 
-SOURCES = Path(__file__).parent
-_AVX2 = "-mavx2 -mfma -mf16c"
-_AVX512 = "-DCOQUANT_AVX512 -DCOQUANT_VNNI"
-TARGETS = {
-    "avx2": _AVX2,
-    "avx_vnni": f"{_AVX2} -DCOQUANT_VNNI -mavxvnni",
-    "avx512_vnni": f"{_AVX2} {_AVX512} -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni",
-    "arm_dot": "-march=armv8.2-a+dotprod",
-    "avx_vnni_simde": f"{_AVX2} -DCOQUANT_VNNI -DCOQUANT_SIMDE",
-    "avx512_vnni_simde": f"{_AVX2} {_AVX512} -DCOQUANT_SIMDE -Wno-psabi",
-}
+from coquant.kernels.cpu.compiler import (
+    SOURCES,
+    TARGETS,
+    BuildError,
+    compile_library,
+    library_name,
+    platform_targets,
+)
+
 _NEEDS = {
     "avx2": ("avx2", "fma3", "f16c"),
     "avx_vnni": ("avx2", "avx_vnni"),
@@ -37,19 +32,16 @@ _NEEDS = {
 _LOADING = threading.Lock()
 
 
-class BuildError(RuntimeError):
-    """The kernels cannot be built here; the message says why."""
-
-
 class Choice(NamedTuple):
     name: str  # a target, or "reference"
     reason: str
+    library: Path | None = None
 
 
 def native_targets() -> list[str]:
     """The instruction sets that this CPU runs, slowest first."""
     features = torch.cpu.get_capabilities()
-    return [target for target, needs in _NEEDS.items() if all(map(features.get, needs))]
+    return [target for target in platform_targets() if all(map(features.get, _NEEDS[target]))]
 
 
 def backend() -> str:
@@ -73,12 +65,9 @@ def _load() -> Choice:
         return Choice(asked, "COQUANT_KERNELS asks for it")
     try:
         if not native:
-            raise BuildError("they need Linux, and x86-64 with AVX2 or ARM with dot products")
-        target = asked or native[-1]
-        try:
-            torch.ops.load_library(str(build(target)))
-        except OSError:  # whole, but built against libraries that this system does not have
-            torch.ops.load_library(str(build(target, afresh=True)))
+            raise BuildError("they need Linux or macOS, and AVX2 or ARM's dot products")
+        target = asked or (list(filter(_shipped, native)) or native)[-1]
+        library = _open_any(target)
     except (BuildError, OSError) as error:
         if asked:
             raise
@@ -88,18 +77,40 @@ def _load() -> Choice:
             stacklevel=2,
         )
         return Choice("reference", f"the C++ kernels do not run: {error}")
-    return Choice(target, "COQUANT_KERNELS asks for it" if asked else "the fastest for this CPU")
+    if asked:
+        return Choice(target, "COQUANT_KERNELS asks for it", library)
+    among = "for this CPU" if target == native[-1] else "that this installation carries"
+    return Choice(target, f"the fastest {among}", library)
+
+
+def _shipped(target: str) -> Path | None:
+    library = SOURCES / library_name(target)
+    return library if library.exists() else None
+
+
+def _open_any(target: str) -> Path:
+    try:
+        return _open(_shipped(target) or build(target))
+    except OSError as error:  # whole, but built against libraries that this system does not have
+        try:
+            return _open(build(target, afresh=not _shipped(target)))
+        except BuildError as second:
+            raise BuildError(f"{error}, and {second}") from second
+
+
+def _open(library: Path) -> Path:
+    """Loading a library registers its operators."""
+    failure = ctypes.CDLL(str(library)).coquant_failure
+    failure.restype = ctypes.c_char_p
+    if message := failure():
+        raise BuildError(message.decode(errors="replace"))
+    return library
 
 
 def build(target: str, afresh: bool = False) -> Path:
     """The library for `target`, compiled unless the cache has it whole."""
-    flags = _flags(target)
     # Machines that share a home folder may differ in their C library.
-    digest = hashlib.sha256(f"{torch.__version__} {platform.libc_ver()} {flags}".encode())
-    for source in sorted([*SOURCES.rglob("*.h"), *SOURCES.rglob("*.cpp")]):
-        digest.update(source.read_bytes())
-    digest.update((SOURCES.parent / "schemas.def").read_bytes())
-    name = f"{target}-{digest.hexdigest()[:16]}.so"
+    name = library_name(target, system=f"{platform.system()} {platform.libc_ver()}")
     if not afresh and _is_whole(ready := _preferred_cache() / name) and _may_run(ready):
         return ready
     library = _writable_cache() / name
@@ -108,7 +119,7 @@ def build(target: str, afresh: bool = False) -> Path:
     with FileLock(f"{library}.lock"):
         if afresh or not _is_whole(library):
             partial = library.with_suffix(f".{os.getpid()}.partial")
-            _compile(flags, partial)
+            compile_library(target, partial)
             library.with_suffix(".sha256").write_bytes(_checksum(partial))
             partial.replace(library)
     return library
@@ -128,42 +139,6 @@ def _checksum(library: Path) -> bytes:
 
 def _may_run(path: Path) -> bool:
     return not (hasattr(os, "statvfs") and os.statvfs(path).f_flag & getattr(os, "ST_NOEXEC", 0))
-
-
-def _flags(target: str) -> list[str]:
-    abi = f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}"
-    common = f"-std=c++20 -O3 -shared -fPIC -fopenmp -fno-math-errno -ffp-contract=fast {abi}"
-    vendor = "-DCOQUANT_AMD" if "AMD" in torch.cpu.get_capabilities().get("cpu_name", "") else ""
-    extra = os.environ.get("COQUANT_CXXFLAGS", "")
-    return shlex.split(f"{common} {TARGETS[target]} {vendor} {extra}")
-
-
-def _compiler() -> list[str]:
-    return shlex.split(os.environ.get("CXX", "")) or ["g++"]
-
-
-def compiler_version() -> str:
-    command = [*_compiler(), "--version"]
-    try:
-        result = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    except OSError as error:
-        return f"{command[0]} does not start: {error.strerror}"
-    return (result.stdout or result.stderr).partition("\n")[0]
-
-
-def _compile(flags: list[str], output: Path) -> None:
-    compiler = _compiler()
-    remedy = "install g++ 12 or newer, or point CXX at it"
-    if not shutil.which(compiler[0]):
-        raise BuildError(f"no C++ compiler was found ({compiler[0]}); {remedy}")
-    print("coquant: building the CPU kernels, once (under a minute)", file=sys.stderr)
-    root = Path(torch.__file__).parent
-    paths = ["-isystem", root / "include", SOURCES / "library.cpp", "-L", root / "lib"]
-    command = [*compiler, *flags, *map(str, paths), "-lc10", "-ltorch_cpu", "-o", str(output)]
-    result = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    if result.returncode:
-        output.unlink(missing_ok=True)
-        raise BuildError(f"the compiler failed; {remedy}. It said:\n{result.stderr[-2000:]}")
 
 
 def _preferred_cache() -> Path:

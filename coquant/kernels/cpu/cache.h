@@ -2,9 +2,8 @@
 // formats/cache_layout.py defines it.
 #pragma once
 
-#include <c10/util/BFloat16.h>
-
 #include "dense.h"
+#include "reals.h"
 #include "rounding.h"
 #include "scratch.h"
 
@@ -32,9 +31,10 @@ inline void quantize_head_part(const float* z, int64_t width, int bits, float cl
                                uint8_t* grid) {
   const Range range = range_of(z, width);
   const float top = (1 << bits) - 1;
-  const c10::BFloat16 step = (range.most - range.least) * clip / top, offset = range.least * clip;
-  round_to_bytes(z, width, offset, step, 0, top, codes);
-  write(grid, step.x), write(grid + 2, offset.x);
+  const Reals step{grid, 0, true}, offset{grid + 2, 0, true};  // each a bfloat16
+  step.put(0, 0, splat((range.most - range.least) * clip / top), 1);
+  offset.put(0, 0, splat(range.least * clip), 1);
+  round_to_bytes(z, width, offset.first(), step.first(), 0, top, codes);
 }
 
 // x [tokens, width] of one head -> packed [tokens, bytes]

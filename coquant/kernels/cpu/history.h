@@ -6,28 +6,30 @@
 #include <sys/mman.h>
 
 #include <atomic>
+#include <cstdlib>
 #include <cstring>
 
-#include "tape/pool.h"
+#include "stable/registry.h"
 
 namespace coquant {
 
 class Room {
  public:
   // The same rows, followed by `tokens` that the caller must fill.
-  static at::Tensor lengthen(const at::Tensor& history, int64_t tokens) {
-    TORCH_CHECK(history.is_cpu() && history.dim() == 4 && history.scalar_type() == at::kByte,
-                "coquant: a history must be uint8 [batch, heads, length, bytes] on the CPU");
+  static Tensor lengthen(const Tensor& history, int64_t tokens) {
+    COQUANT_CHECK(history.is_cpu() && history.dim() == 4 && history.dtype() == kByte,
+                "a history must be uint8 [batch, heads, length, bytes] on the CPU");
     const int64_t length = history.size(2);
-    Room* room = history.storage().data_ptr().cast_context<Room>(release);
-    if (room && room->take(history, tokens)) return room->view(history.storage(), length + tokens);
+    Room* room = Registry<Room>::find(history);
+    if (room && room->take(history, tokens)) return room->view(history, length + tokens);
 
-    room = new Room(history.size(0), history.size(1), length + tokens, history.size(3));
-    c10::DataPtr memory(room->data_, room, release, at::kCPU);
-    const c10::Storage storage(c10::Storage::use_byte_size_t(), room->size(), std::move(memory));
-    room->view(storage, length).copy_(history);
-    return room->view(storage, length + tokens);
+    std::unique_ptr<Room> owned(room = new Room(history.size(0), history.size(1), length + tokens, history.size(3)));
+    const Tensor memory = Registry<Room>::adopt(std::move(owned), room->data_, std::max<int64_t>(room->size(), 1), kByte);
+    room->view(memory, length).copy_from(history);
+    return room->view(memory, length + tokens);
   }
+
+  ~Room() { mapped() ? void(munmap(data_, size())) : std::free(data_); }
 
  private:
   static constexpr int64_t kSpareShare = 64;  // room for 1/64 more tokens
@@ -41,28 +43,35 @@ class Room {
                      : std::calloc(size() + 1, 1);
     if (!data_ || data_ == MAP_FAILED) throw std::bad_alloc();
   }
-  ~Room() { mapped() ? void(munmap(data_, size())) : std::free(data_); }
-  static void release(void* room) { delete static_cast<Room*>(room); }
 
   int64_t size() const { return batch_ * heads_ * capacity_ * bytes_; }
   bool mapped() const { return size() >= kSmallestMapping; }
-  std::array<int64_t, 4> sizes(int64_t length) const { return {batch_, heads_, length, bytes_}; }
-  std::array<int64_t, 4> strides() const { return {heads_ * capacity_ * bytes_, capacity_ * bytes_, bytes_, 1}; }
+  Shape sizes(int64_t length) const { return {batch_, heads_, length, bytes_}; }
+  Shape strides() const { return {heads_ * capacity_ * bytes_, capacity_ * bytes_, bytes_, 1}; }
 
-  bool take(const at::Tensor& history, int64_t tokens) {
+  bool take(const Tensor& history, int64_t tokens) {
     int64_t length = history.size(2);
-    const bool whole = history.storage_offset() == 0 && history.sizes() == at::IntArrayRef(sizes(length)) &&
-                       history.strides() == at::IntArrayRef(strides());
+    const bool whole = history.offset() == 0 && history.storage_bytes() == size() &&
+                       history.sizes() == sizes(length) && history.strides() == strides();
     return whole && length + tokens <= capacity_ && taken_.compare_exchange_strong(length, length + tokens);
   }
 
-  at::Tensor view(c10::Storage storage, int64_t length) const {
-    return tensor_on(std::move(storage), at::kByte, sizes(length), strides());
-  }
+  Tensor view(const Tensor& memory, int64_t length) const { return memory.view(sizes(length), strides()); }
 
   int64_t batch_, heads_, bytes_, capacity_;
   std::atomic<int64_t> taken_;
   void* data_;
 };
+
+// Fills the end of a history from contiguous rows [batch, heads, tokens, bytes].
+inline void write_last_rows(const Tensor& history, const uint8_t* rows, int64_t tokens) {
+  const Sizes sizes = history.sizes(), strides = history.strides();
+  const int64_t heads = sizes[1], bytes = sizes[3];
+  if (!history.numel()) return;
+  uint8_t* first = static_cast<uint8_t*>(history.mutable_data()) + (sizes[2] - tokens) * strides[2];
+  for (int64_t i = 0; i < sizes[0] * heads; ++i)
+    for (int64_t token = 0; token < tokens; ++token, rows += bytes)
+      std::memcpy(first + i / heads * strides[0] + i % heads * strides[1] + token * strides[2], rows, bytes);
+}
 
 }  // namespace coquant

@@ -2,6 +2,7 @@
 // leaves the codes here for the others.
 #pragma once
 
+#include <array>
 #include <bit>
 
 #include "arguments.h"
@@ -13,8 +14,9 @@ namespace coquant {
 class Digest {
  public:
   void add(const Tensor& tensor) {
-    const Tensor values = tensor.contiguous();
-    const char* data = static_cast<const char*>(values.const_data_ptr());
+    const Tensor values = tensor.is_contiguous() ? tensor : Tensor::empty(tensor.sizes(), tensor.dtype());
+    if (!tensor.is_contiguous()) values.copy_from(tensor.detached());
+    const char* data = static_cast<const char*>(values.data());
     const size_t bytes = values.nbytes(), whole = bytes / sizeof(Words) * sizeof(Words);
     Words state = state_, last{};
     const auto absorb = [&](const Words& words) {
@@ -38,6 +40,8 @@ class LastQuantized {
 
   struct Key {
     Digest values;  // of the input and of the transform
+    Dtype dtype;
+    Shape strides;
     std::string site;
     int64_t high, low_bits, high_bits;
     double clip;
@@ -48,18 +52,18 @@ class LastQuantized {
   // What `quantize` gives. A layer, known by its `weight`, never takes its own codes.
   template <class Quantize>
   Quantized get(const Tensor& x, Key key, const void* weight, const Quantize& quantize) {
-    const bool known = last_ && last_->input.lock() == x.getIntrusivePtr() && last_->weight != weight &&
-                       last_->key == key && std::get<0>(last_->result).sizes() == x.sizes();
+    const bool known = last_ && last_->input == x.data() && last_->weight != weight && last_->key == key &&
+                       std::get<0>(last_->result).sizes() == x.sizes();
     if (known) return last_->result;
     last_.reset();
-    last_.emplace(Entry{WeakTensor(x.getIntrusivePtr()), weight, std::move(key), quantize()});
+    last_.emplace(Entry{x.data(), Tape::recording ? x.detached() : Tensor(), weight, std::move(key), quantize()});
     return last_->result;
   }
 
  private:
-  using WeakTensor = c10::weak_intrusive_ptr<c10::TensorImpl, c10::UndefinedTensorImpl>;
   struct Entry {
-    WeakTensor input;
+    const void* input;
+    Tensor held;  // on a tape, another input with the same values must not take this one's address
     const void* weight;
     Key key;
     Quantized result;

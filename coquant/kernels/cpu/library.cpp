@@ -1,15 +1,47 @@
-// The whole CPU library, as one translation unit so that torch's headers are parsed once.
-#include <ATen/core/dispatch/Dispatcher.h>
-
+// The whole CPU library. Loading it, after torch, registers the operators.
 #include "cache_operators.cpp"
 #include "linear_operators.cpp"
 #include "tape/binding.cpp"
 
-// Python has already declared the operators; a C++ program that loads this library has not.
-TORCH_LIBRARY_FRAGMENT(coquant, library) {
-  if (c10::Dispatcher::singleton().findSchema({"coquant::linear", ""})) return;
+namespace coquant {
+
+int64_t thread_count() { return stable::ask<uint32_t>(stable::torch_get_num_threads); }
+
+void run_on_threads(int64_t count, void (*body)(int64_t, int64_t, void*), void* context) {
+  stable::succeed(stable::torch_parallel_for(0, count, 1, body, context));
+}
+
+namespace {
+
+void register_operators() {
+  const stable::Operators operators("coquant", "CPU");
+  // Python has already declared them; a C++ program that loads this library has not.
   for (const char* schema : {
 #include "../schemas.def"
        })
-    library.def(schema);
+    operators.declare(schema);
+  register_tape(stable::Operators("coquant_cpu", "CompositeExplicitAutograd"));
+  stable::Operators("coquant_cpu", "CPU").define<append_op>("append(Tensor history, Tensor rows) -> Tensor");
+  operators.implement<project_quantize_op>("project_quantize");
+  operators.implement<product_op>("product");
+  operators.implement<linear_op>("linear");
+  operators.implement<embedding_op>("embedding");
+  operators.implement<pack_cache_op>("pack_cache");
+  operators.implement<attention_op>("attention");
 }
+
+// An exception that escaped from here would end the process.
+[[maybe_unused]] const bool loaded = [] {
+  try {
+    if (stable::failure.empty()) register_operators();
+  } catch (const std::exception& error) {
+    stable::failure = error.what();
+  }
+  return true;
+}();
+
+}  // namespace
+}  // namespace coquant
+
+// Why the operators are not registered; empty if they are.
+extern "C" [[gnu::visibility("default")]] const char* coquant_failure() { return coquant::stable::failure.c_str(); }

@@ -123,7 +123,7 @@ inline void project_quantize(const Site& site, const Grids& grids, const Prologu
                              Reals x, int64_t tokens, int8_t* codes, float* scales) {
   const int64_t width = site.width, low = width - site.high;
   const int64_t stride = round_up(width, 16) + 16;  // rows fall in different cache sets
-  const int64_t block = std::clamp<int64_t>(ceil_div(tokens, at::get_num_threads()), 3, 24);
+  const int64_t block = std::clamp<int64_t>(ceil_div(tokens, thread_count()), 3, 24);
   share_out(tokens, block, [&](int64_t begin, int64_t end) {
     const Scratch<float> memory((block + 1) * stride + block * site.rank);
     const Rows<float> z{memory.get(), stride}, t{z[block + 1], site.rank};

@@ -1,16 +1,20 @@
 // Shares work among torch's threads.
 #pragma once
 
-#include <ATen/Parallel.h>
-
 #include <algorithm>
 #include <atomic>
+#include <cstdint>
 #include <exception>
 #include <memory>
 #include <thread>
 #include <utility>
 
 namespace coquant {
+
+// The library takes these from torch. `body(begin, end, context)` is called on parts of [0, count),
+// at once if there are threads to spare, and on this thread for the part that starts at zero.
+int64_t thread_count();
+void run_on_threads(int64_t count, void (*body)(int64_t, int64_t, void*), void* context);
 
 // Spins at first, since a wait is mostly shorter than a system call. After that the thread that is
 // waited for may need this core.
@@ -33,21 +37,26 @@ class Patience {
 class Team {
  public:
   static inline thread_local Team* led = nullptr;  // by this thread, between jobs
+  static inline thread_local bool inside = false;  // this thread belongs to a team
 
   // Runs `work` on this thread. The other members call `idle(member, size)` while they have no job;
   // it returns whether it found something to do.
   template <class Work, class Idle>
   static void lead(const Work& work, const Idle& idle) {
-    Team team(at::in_parallel_region() ? 1 : at::get_num_threads());
-    at::parallel_for(0, team.size_, 1, [&](int64_t member, int64_t) {
-      if (member > 0) return team.serve(member, idle);
-      struct Dismissal {
-        ~Dismissal() { std::exchange(led, nullptr)->dismissed_ = true; }
-      } dismissal;
-      led = &team;
-      work();
-    });
+    Team team(inside ? 1 : thread_count());
+    std::exception_ptr failure;  // none may pass through torch's C interface
+    auto join = [&](int64_t member) {
+      const bool was_inside = std::exchange(inside, true);
+      if (member > 0) team.serve(member, idle);
+      else failure = team.direct(work);
+      inside = was_inside;
+    };
+    const auto start = [](int64_t member, int64_t, void* own) { (*static_cast<decltype(join)*>(own))(member); };
+    run_on_threads(team.size_, start, &join);
+    if (failure) std::rethrow_exception(failure);
   }
+
+  int64_t size() const { return size_; }
 
   // Each member starts on its own stretch of the pieces, and then helps with the others'.
   template <class Body>
@@ -75,6 +84,19 @@ class Team {
   };
 
   explicit Team(int64_t size) : size_(size), stretches_(new Stretch[size]) {}
+
+  template <class Work>
+  std::exception_ptr direct(const Work& work) {
+    std::exception_ptr failure;
+    led = this;
+    try {
+      work();
+    } catch (...) {
+      failure = std::current_exception();
+    }
+    led = nullptr, dismissed_ = true;
+    return failure;
+  }
 
   template <class Idle>
   void serve(int64_t member, Idle idle) {
@@ -123,7 +145,7 @@ class Team {
 // Calls body(begin, end) on parts of [0, count), each a multiple of `least` items but the last.
 template <class Body>
 void share_out(int64_t count, int64_t least, const Body& body) {
-  const bool alone = count <= least || at::get_num_threads() == 1 || (!Team::led && at::in_parallel_region());
+  const bool alone = count <= least || (Team::led ? Team::led->size() == 1 : Team::inside || thread_count() == 1);
   if (alone) return count ? body(int64_t{0}, count) : void();
   const auto share = [&] {
     Team::led->share((count + least - 1) / least,

@@ -18,6 +18,7 @@ _ARITHMETIC = {
     aten.mul_.Tensor: "mul",
     aten.div.Tensor: "div",
 }
+_SIGNS = {aten.add.Tensor: 1, aten.sub.Tensor: -1}
 _COPIES = {aten.clone.default, aten._to_copy.default, aten.lift_fresh.default}
 _ROWWISE = {
     aten.mean.dim,
@@ -87,9 +88,10 @@ def _record_mean(
     tape: NativeTape, out: Tensor, x: Tensor, dims: object, keepdim: object = False
 ) -> bool:
     count = torch.tensor(x.numel() // out.numel(), dtype=torch.float32)
-    tape.call("aten::sum", "IntList_out", (x, dims, keepdim, None, out))
+    if not tape.call(aten.sum.IntList_out, (x, dims, keepdim, None, out)):
+        return False
     if not tape.arithmetic("div", out, out, count):
-        tape.call("aten::div", "out", (out, count, out))
+        tape.call(aten.div.out, (out, count, out))
     return True
 
 
@@ -106,8 +108,27 @@ def _record_call(
     values = [*args, *(kwargs.get(a.name, a.default_value) for a in schema.arguments[len(args) :])]
     if not all(map(_is_small, [*values, *results])):
         return False
-    tape.call(schema.name, overload, (*values, *results))
-    return True
+    for index, argument in enumerate(schema.arguments):
+        if str(argument.type) == "Tensor" and isinstance(values[index], int | float):
+            values[index] = _as_tensor(values[index], values)
+    match values:
+        case Tensor() as a, Tensor() as b, int(alpha) | float(alpha) if operator in _SIGNS:
+            if is_real := results[0].is_floating_point():
+                tape.add(results[0], a, b, _SIGNS[operator] * alpha)
+            return is_real
+        case Tensor() as base, int(power) | float(power) if operator is aten.pow.Tensor_Scalar:
+            if is_real := base.is_floating_point():
+                tape.power(results[0], base, power)
+            return is_real
+    return tape.call(overload, (*values, *results))
+
+
+def _as_tensor(number: int | float, others: Sequence[object]) -> object:
+    """A tensor that acts beside `others` as the number does, if there is one."""
+    tensor = torch.tensor(number, dtype=torch.float64 if isinstance(number, float) else None)
+    tensors = [other for other in others if isinstance(other, Tensor)]
+    alike = all(torch.result_type(x, tensor) == torch.result_type(x, number) for x in tensors)
+    return tensor if tensors and alike else number
 
 
 def _is_small(value: object) -> bool:
@@ -119,14 +140,15 @@ def _is_small(value: object) -> bool:
 
 
 @functools.cache
-def _out_overload(operator: OpOverload) -> str | None:
+def _out_overload(operator: OpOverload) -> OpOverload | None:
     """The overload with the same arguments that writes its results where it is told."""
     if torch.Tag.pointwise not in operator.tags and operator not in _ROWWISE:
         return None
     wanted = [(argument.name, str(argument.type)) for argument in schema_of(operator).arguments]
     for name in operator.overloadpacket.overloads() if operator.namespace == "aten" else ():
-        arguments = schema_of(getattr(operator.overloadpacket, name)).arguments
+        overload = getattr(operator.overloadpacket, name)
+        arguments = schema_of(overload).arguments
         inputs = [(a.name, str(a.type)) for a in arguments if not a.is_out]
         if inputs == wanted and len(arguments) > len(inputs):
-            return name
+            return overload
     return None

@@ -21,7 +21,7 @@ from coquant.internals import (
 )
 from coquant.runtime.foreign import watching_for_foreign_code
 from coquant.runtime.tape.errors import OtherBranch, Untapeable
-from coquant.runtime.tape.native import new_native_tape
+from coquant.runtime.tape.native import NAMESPACE, NativeTape
 from coquant.runtime.tape.operators import record_native
 from coquant.runtime.tape.placeholders import Placeholders
 
@@ -37,7 +37,7 @@ class Tape:
     """Native steps, which `kernels/cpu/tape` holds, and between them the few that need Python."""
 
     def __init__(self) -> None:
-        self.native = new_native_tape()
+        self.native = NativeTape()
         self.placeholders = Placeholders(self.native)
         self.steps: list[Callable[[], object]] = []
         self._recorded = 0  # how many native steps `steps` covers
@@ -89,7 +89,7 @@ class Tape:
         self.steps.append(step)
 
     def record_operator(self, operator: OpOverload, args: Args, kwargs: Kwargs) -> object:
-        if self.is_paused or operator.namespace == "coquant":  # our kernels record themselves
+        if self.is_paused or operator.namespace in ("coquant", NAMESPACE):  # they record themselves
             return operator(*args, **kwargs)
         if schema_of(operator).is_mutable:
             return self._record_write(operator, args, kwargs)
@@ -183,7 +183,7 @@ class _Functions(TorchFunctionMode):
         kwargs: Kwargs | None = None,
     ) -> object:
         kwargs, placeholders = kwargs or {}, self.tape.placeholders
-        if self.tape.is_paused:
+        if self.tape.is_paused or (isinstance(func, OpOverload) and func.namespace == NAMESPACE):
             return func(*args, **kwargs)
         if func in _READS_VALUES:
             raise Untapeable("the model reads a tensor's values in Python")

@@ -2,7 +2,7 @@
 // one token costs more than the arithmetic.
 #pragma once
 
-#include <ATen/ExpandUtils.h>
+#include <array>
 
 #include "../reals.h"
 #include "tape.h"
@@ -12,17 +12,16 @@ namespace coquant {
 // A float32 or bfloat16 tensor, broadcast to four dimensions.
 class Operand {
  public:
-  static bool fits(const at::Tensor& tensor) {
-    const bool real = tensor.scalar_type() == at::kFloat || tensor.scalar_type() == at::kBFloat16;
+  static bool fits(const Tensor& tensor) {
+    const bool real = tensor.dtype() == kFloat || tensor.dtype() == kBFloat16;
     return tensor.is_cpu() && real && tensor.dim() <= 4 &&
            (tensor.dim() == 0 || tensor.size(-1) == 1 || tensor.stride(-1) == 1);
   }
 
-  explicit Operand(const at::Tensor& tensor)
-      : values_{const_cast<void*>(tensor.const_data_ptr()), 1, tensor.scalar_type() == at::kBFloat16} {
+  explicit Operand(const Tensor& tensor)
+      : values_{const_cast<void*>(tensor.data()), 1, tensor.dtype() == kBFloat16} {
     if (Tape::recording) Tape::recording->keep(tensor);
-    for (int64_t back = 1; back <= tensor.dim(); ++back)
-      strides_[4 - back] = tensor.size(-back) == 1 ? 0 : tensor.stride(-back);
+    std::copy_n(tensor.broadcast_strides(4).begin(), 4, strides_);
   }
 
   Reals row(int64_t i, int64_t j, int64_t k) const {
@@ -37,14 +36,14 @@ class Operand {
 
 // Launches out = join(a, b), or returns false for tensors that it does not serve.
 template <class Join>
-bool elementwise(const at::Tensor& out, const at::Tensor& a, const at::Tensor& b, Join join) {
+bool elementwise(const Tensor& out, const Tensor& a, const Tensor& b, Join join) {
   constexpr int64_t kLargest = 1 << 17;  // beyond it, ATen's threads pay
-  for (const at::Tensor* tensor : {&out, &a, &b})
-    if (!Operand::fits(*tensor) || !at::is_expandable_to(tensor->sizes(), out.sizes())) return false;
+  for (const Tensor* tensor : {&out, &a, &b})
+    if (!Operand::fits(*tensor) || !tensor->broadcasts_to(out.sizes())) return false;
   if (out.numel() > kLargest) return false;
   std::array<int64_t, 4> shape{1, 1, 1, 1};
   std::copy_backward(out.sizes().begin(), out.sizes().end(), shape.end());
-  launch("coquant::elementwise", [shape, join, z = Operand(out), x = Operand(a), y = Operand(b)](Inputs) {
+  launch("coquant::elementwise", [shape, join, z = Operand(out), x = Operand(a), y = Operand(b)](const Inputs&) {
     const int64_t width = shape[3];
     const bool same_left = x.repeats(), same_right = y.repeats();
     for (int64_t i = 0; i < shape[0]; ++i)
@@ -64,10 +63,16 @@ bool elementwise(const at::Tensor& out, const at::Tensor& a, const at::Tensor& b
   return true;
 }
 
-inline void copy_into(const at::Tensor& out, const at::Tensor& source) {
+inline void copy_now(const Tensor& out, const Tensor& source) {
+  const bool alike = source.is_cpu() && out.dtype() == source.dtype() && out.sizes() == source.sizes();
+  if (!alike || !out.is_contiguous() || !source.is_contiguous()) out.copy_from(source);
+  else if (out.numel()) std::memmove(out.mutable_data(), source.data(), out.nbytes());
+}
+
+inline void copy_into(const Tensor& out, const Tensor& source) {
   if (elementwise(out, source, source, [](Floats a, Floats) { return a; })) return;
-  launch("coquant::copy", [out = Late(out), source = Late(source.detach())](Inputs inputs) {
-    out(inputs).copy_(source(inputs));
+  launch("coquant::copy", [out = Late(out), source = Late(source.detached())](const Inputs& inputs) {
+    copy_now(out(inputs), source(inputs));
   });
 }
 

@@ -1,0 +1,1 @@
+"""torch's stable C interface, through which one build serves every release."""
