@@ -154,7 +154,7 @@ def test_what_cannot_be_served_says_so(llama, packed_llama):
     with pytest.raises(ValueError, match="holds float keys"):
         packed_llama(tokens(), cache=llama(tokens()).cache)
     with pytest.raises(ValueError, match="returns no weights"):
-        packed_llama(tokens(), output_attentions=True)
+        copy.deepcopy(packed_llama)(tokens(), output_attentions=True)  # which leaves hooks on it
     model = copy.deepcopy(packed_llama)
     model.config._attn_implementation = "sdpa"
     with pytest.raises(ValueError, match="cannot read"):
