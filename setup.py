@@ -24,9 +24,9 @@ class BuildWithKernels(build_py):
         for outdated in Path(self.build_lib, KERNELS).glob("*.so"):
             outdated.unlink()
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(self.compile, compiler["platform_targets"]()))
+            list(pool.map(self.add_library, compiler["platform_targets"]()))
 
-    def compile(self, target: str) -> None:
+    def add_library(self, target: str) -> None:
         library = Path(self.build_lib, KERNELS, compiler["library_name"](target))
         try:
             compiler["compile_library"](target, library)
