@@ -43,8 +43,11 @@ def sample_windows(model: PreTrainedModel, count: int, length: int, seed: int) -
 class _RoomyLayer(DynamicLayer):
     """Grows in place, where transformers' own copies its whole history at every step."""
 
+    keys: Tensor
+    values: Tensor
+
     def __init__(self, layer: DynamicLayer, length: int) -> None:
-        vars(self).update(vars(layer))
+        self.__dict__.update(vars(layer))
         self.rooms = [
             x.new_empty(*x.shape[:2], length, x.shape[3]) for x in (self.keys, self.values)
         ]

@@ -4,6 +4,7 @@ products are widened a slice at a time, so that no wide copy leaves the CPU's ca
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -124,7 +125,7 @@ def _attention(
     if not enable_gqa and query.shape[1] != key.shape[1] != 1:
         return None
     rows = query.reshape(len(query), key.shape[1], -1, query.shape[3])
-    output = _by_batch(lambda *x: F.scaled_dot_product_attention(*x, scale=scale), rows, key, value)
+    output = _by_batch(partial(F.scaled_dot_product_attention, scale=scale), rows, key, value)
     return output.reshape(*query.shape[:3], -1)
 
 
@@ -137,7 +138,10 @@ def _by_batch(product: Callable[..., Tensor], *operands: Tensor) -> Tensor:
 _PRODUCTS: dict[object, Callable[..., Tensor | None]] = {
     F.linear: _linear,
     torch.addmm: _addmm,
-    **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.bmm), _matmul),
+    torch.bmm: _matmul,
+    torch.matmul: _matmul,
+    Tensor.matmul: _matmul,
+    Tensor.__matmul__: _matmul,
     grouped_product: _grouped,
     F.scaled_dot_product_attention: _attention,
 }

@@ -19,7 +19,7 @@ from engines import (
     saved,
     wide,
 )
-from helpers import FAMILIES, build, tokens
+from helpers import FAMILIES, build, mixed_widths, tokens
 
 EXACT = 1e-4
 QUICK = ("Llama 2", "Qwen2", "Gemma 2", "GPT-2", "Mixtral")
@@ -64,6 +64,17 @@ def test_a_family_predicts_as_in_the_library(family, tmp_path, log):
     agrees(model, tmp_path)
     packed = any(hasattr(module, "kv_codec") for module in model.modules())
     assert (log == ["coquant: the KV cache is packed."]) == packed, log
+
+
+def test_fused_linears_may_differ_in_their_widths(tmp_path):
+    (model := mixed_widths(wide())).save_pretrained(tmp_path)
+    agrees(model, tmp_path)
+
+
+def test_a_width_for_replies_is_refused(llama, tmp_path):
+    load(llama[1], activation_bits=(4, 8)).save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="Save it with one width"), engine(tmp_path):
+        pass
 
 
 @pytest.mark.slow
