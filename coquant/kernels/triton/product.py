@@ -1,71 +1,62 @@
-"""The mixed 4/8-bit product. Weights are unpacked to int8 in registers."""
+"""The product of quantized tokens and a packed weight."""
 
 import triton
 import triton.language as tl
 
-from coquant.formats.levels import NIBBLE_LEVELS
+from coquant.kernels.triton.launching import Target, Tile
+from coquant.kernels.triton.sums import core_sums, split_sums
 
-# The 16 levels, plus 32, as the bytes of two 64-bit constants.
-FIRST_LEVELS, LAST_LEVELS = (
-    tl.constexpr(int.from_bytes(bytes(level + 32 for level in half), "little"))
-    for half in (NIBBLE_LEVELS[:8], NIBBLE_LEVELS[8:])
-)
-BLOCK_K = tl.constexpr(64)
+# Tokens, outputs and inputs. A tile of 16 outputs splits its inputs among its threads.
+ONE_TOKEN = Tile(1, 16, 0, 128, 1), Tile(1, 16, 0, 256, 1)
+FEW_TOKENS = (Tile(4, 16, 0, 128, 1),)
+SOME_TOKENS = Tile(16, 32, 256, 128, 3), Tile(64, 64, 128, 128, 2)
+MANY_TOKENS = Tile(64, 128, 128, 128, 3), Tile(64, 128, 64, 128, 2)
+MANY_IN_SHORT_GROUPS = Tile(128, 128, 64, 256, 3), Tile(64, 128, 64, 128, 2)
 
 
-@triton.jit
-def _levels(
-    packed_ptr: tl.tensor,
-    rows: tl.tensor,
-    k: tl.tensor,
-    n: tl.tensor,
-    inside: tl.tensor,
-    BITS: tl.constexpr,
-) -> tl.tensor:
-    """The weights of inputs `k` and outputs `n`, from the layout of formats/packing.py."""
-    place, step = packed_ptr + (n // 16).to(tl.int64) * rows * 64 + n % 16 * 4 + k % 4, k // 4
-    if BITS == 8:
-        levels = tl.load(place + step * 64, inside, 0)
-    elif BITS == 4:
-        code = (tl.load(place + step // 2 * 64, inside, 0).to(tl.int32) >> (step % 2 * 4)) & 15
-        table = tl.where(code < 8, FIRST_LEVELS, LAST_LEVELS)
-        levels = ((table >> (code % 8 * 8).to(tl.int64)) & 63) - 32
-    else:
-        own, fourth = tl.zeros(inside.shape, tl.int32), tl.zeros(inside.shape, tl.int32)
-        for row in tl.static_range(3):
-            byte = tl.load(place + (step // 4 * 3 + row) * 64, inside, 0).to(tl.int32)
-            own = tl.where(step % 4 == row, byte & 63, own)
-            fourth |= (byte >> 6) << (2 * row)
-        levels = tl.where(step % 4 == 3, fourth, own) - 32
-    return levels.to(tl.int8)
+def product_tiles(tokens: int, widths: set[int], target: Target) -> tuple[Tile, ...]:
+    if tokens == 1:
+        return ONE_TOKEN
+    if not target.cores or tokens <= 4:
+        return FEW_TOKENS
+    if tokens <= 64:
+        return SOME_TOKENS
+    # At 3 and 5 bits, 16 bytes a thread are so many inputs that the largest tile would spill.
+    return MANY_TOKENS if widths & {3, 5} else MANY_IN_SHORT_GROUPS
 
 
 @triton.jit
-def _sums(
+def scaled_sums(
     codes_ptr: tl.tensor,
-    is_token: tl.tensor,
+    steps_ptr: tl.tensor,
     packed_ptr: tl.tensor,
-    rows: tl.tensor,
-    n: tl.tensor,
-    is_output: tl.tensor,
+    scales_ptr: tl.tensor,
+    stride: tl.tensor,
+    tokens: tl.tensor,
     width: tl.tensor,
+    outputs: tl.tensor,
     BITS: tl.constexpr,
+    ALIGN: tl.constexpr,
+    PTX: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+    THREADS: tl.constexpr,
 ) -> tl.tensor:
-    sums = tl.zeros([BLOCK_M, BLOCK_N], tl.int32)
-    for start in range(0, width, BLOCK_K):
-        k = start + tl.arange(0, BLOCK_K)
-        x = tl.load(codes_ptr + k[None, :], is_token & (k[None, :] < width), 0)
-        w = _levels(packed_ptr, rows, k[:, None], n, is_output & (k[:, None] < width), BITS)
-        if BLOCK_M == 1:  # one token cannot fill a tensor core
-            sums += tl.sum(tl.trans(x).to(tl.int32) * w.to(tl.int32), 0)[None, :]
-        else:
-            sums = tl.dot(x, w, sums, out_dtype=tl.int32)
-    return sums.to(tl.float32)
+    """One subspace's share of this program's `[outputs, tokens]`."""
+    tile = tl.program_id(1) * (BLOCK_N // 16)
+    operands = codes_ptr, stride, tokens, width, packed_ptr, tile
+    if BLOCK_N == 16:
+        sums = split_sums(*operands, BITS, ALIGN, PTX, BLOCK_M, THREADS)
+    else:
+        tiles = tl.cdiv(outputs, 16)
+        sums = core_sums(*operands, tiles, BITS, PTX, BLOCK_M, BLOCK_N, BLOCK_K, THREADS)
+    m, n = tl.arange(0, BLOCK_M), 16 * tile + tl.arange(0, BLOCK_N)
+    scales, steps = tl.load(scales_ptr + n, n < outputs), tl.load(steps_ptr + 2 * m, m < tokens)
+    return sums.to(tl.float32) * scales[:, None] * steps[None, :]
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["all_tokens"])
 def product_kernel(
     codes_ptr: tl.tensor,
     steps_ptr: tl.tensor,
@@ -74,35 +65,36 @@ def product_kernel(
     scales_ptr: tl.tensor,
     bias_ptr: tl.tensor,
     out_ptr: tl.tensor,
-    tokens: tl.tensor,
-    width: tl.tensor,
-    high: tl.tensor,
-    low_rows: tl.tensor,
+    all_tokens: tl.tensor,
+    low_units: tl.tensor,
+    high_units: tl.tensor,
     outputs: tl.tensor,
     column: tl.tensor,
     out_stride: tl.tensor,
-    BITS: tl.constexpr,
-    BIASED: tl.constexpr,
+    LOW_BITS: tl.constexpr,
+    HIGH_BITS: tl.constexpr,
+    ALIGN: tl.constexpr,
+    PTX: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+    THREADS: tl.constexpr,
 ) -> None:
-    m = (tl.program_id(0).to(tl.int64) * BLOCK_M + tl.arange(0, BLOCK_M))[:, None]
-    n = (tl.program_id(1) * BLOCK_N + tl.arange(0, BLOCK_N))[None, :]
-    is_token, is_output, low = m < tokens, n < outputs, width - high
-    row_ptr = codes_ptr + m * width
-    lows = _sums(row_ptr, is_token, low_ptr, low_rows, n, is_output, low, BITS, BLOCK_M, BLOCK_N)
-    highs = _sums(
-        row_ptr + low, is_token, high_ptr, (high + 3) // 4, n, is_output, high, 8, BLOCK_M, BLOCK_N
-    )
-    # The quantizer has taken the zero points off the codes, so only scales and offsets remain.
-    y = lows * (tl.load(scales_ptr + n, is_output, 0.0) * tl.load(steps_ptr + 2 * m, is_token, 0.0))
-    y += highs * (
-        tl.load(scales_ptr + outputs + n, is_output, 0.0)
-        * tl.load(steps_ptr + 2 * m + 1, is_token, 0.0)
-    )
-    y += tl.load(scales_ptr + 2 * outputs + n, is_output, 0.0)
-    if BIASED:
-        y += tl.load(bias_ptr + n, is_output, 0.0).to(tl.float32)
-    tl.store(
-        out_ptr + m * out_stride + column + n, y.to(out_ptr.dtype.element_ty), is_token & is_output
-    )
+    """Fills the output's columns from `column` on. Widths come in units of `ALIGN`."""
+    low, high = tl.cast(low_units, tl.int32) * ALIGN, tl.cast(high_units, tl.int32) * ALIGN
+    first = tl.program_id(0).to(tl.int64) * BLOCK_M
+    tokens = tl.minimum(all_tokens - first, BLOCK_M).to(tl.int32)
+    codes_ptr += first * (low + high)
+    steps_ptr += first * 2
+    SIZES: tl.constexpr = ALIGN, PTX, BLOCK_M, BLOCK_N, BLOCK_K, THREADS
+    pointers = codes_ptr, steps_ptr, low_ptr, scales_ptr
+    y = scaled_sums(*pointers, low + high, tokens, low, outputs, LOW_BITS, *SIZES)
+    if high_ptr is not None:
+        pointers = codes_ptr + low, steps_ptr + 1, high_ptr, scales_ptr + outputs
+        y += scaled_sums(*pointers, low + high, tokens, high, outputs, HIGH_BITS, *SIZES)
+    m, n = tl.arange(0, BLOCK_M), tl.program_id(1) * BLOCK_N + tl.arange(0, BLOCK_N)
+    offsets = tl.load(scales_ptr + 2 * outputs + n, n < outputs)
+    if bias_ptr is not None:
+        offsets += tl.load(bias_ptr + n, n < outputs).to(tl.float32)
+    out_ptr += (first + m)[None, :] * out_stride + column + n[:, None]
+    tl.store(out_ptr, y + offsets[:, None], (m < tokens)[None, :] & (n < outputs)[:, None])

@@ -1,0 +1,100 @@
+"""Rows of formats/cache_layout.py, as tiles of a head's dimensions.
+
+A row has up to three *parts*: the low codes or their low nibbles, their high nibbles, and the high
+codes. A part is a window of bytes that starts at a multiple of 16, so that it loads whole. The
+window's other bytes meet zeros in the basis.
+"""
+
+import triton
+import triton.language as tl
+
+from coquant.kernels.triton.words import as_word, load_words, permute, stacked
+
+CHUNK = tl.constexpr(32)  # of a basis's rows, at a time
+ON_GRID = tl.constexpr("{ .reg .b32 f; sub.f16x2 f, $1, $2; fma.rn.f16x2 $0, f, $3, $4; }")
+
+
+@triton.constexpr_function
+def low_bytes(width: int, high: int, nibbles: bool) -> int:
+    return (width - high + 1) // 2 if nibbles else width - high
+
+
+@triton.constexpr_function
+def row_parts(width: int, high: int, nibbles: bool) -> tuple[tuple[int, ...], ...]:
+    """For each: its window's start and size, its codes' first byte and count, their first
+    dimension, their shift and bits, and where their grid lies."""
+    low, size = width - high, low_bytes(width, high, nibbles)
+    window, grids = max(16, 1 << (size - 1).bit_length()), size + high
+    parts = [(0, window, 0, size, 0, 0, 4 if nibbles else 8, grids)]
+    if nibbles:
+        parts.append((0, window, 0, low - size, size, 4, 4, grids))
+    if high:
+        start = size // 16 * 16
+        window = max(16, 1 << (grids - start - 1).bit_length())
+        parts.append((start, window, size, high, low, 0, 8, grids + 4))
+    return tuple(parts)
+
+
+@triton.jit
+def dimensions(PART: tl.constexpr) -> tl.tuple:
+    """The dimension that each byte of the window holds, and whether it holds one."""
+    code = PART[0] - PART[2] + tl.arange(0, PART[1])
+    return PART[4] + code, (code >= 0) & (code < PART[3])
+
+
+@triton.jit
+def basis_tile(
+    basis_ptr: tl.tensor, d: tl.tensor, WIDTH: tl.constexpr, PART: tl.constexpr
+) -> tl.tensor:
+    """`[len(d), window]`: rows `d` of a head's basis, in the part's columns."""
+    column, is_code = dimensions(PART)
+    inside = (d < WIDTH)[:, None] & is_code[None, :]
+    return tl.load(basis_ptr + d[:, None] * WIDTH + column[None, :], inside, 0.0)
+
+
+@triton.jit
+def _twice(x: tl.tensor) -> tl.tensor:
+    """As a half, in both halves of a word."""
+    return x.to(tl.float16).to(tl.uint16, bitcast=True).to(tl.uint32) * 0x00010001
+
+
+@triton.jit
+def _halves(word: tl.tensor) -> tl.tuple:
+    first, second = word.to(tl.uint16), (word >> 16).to(tl.uint16)
+    return first.to(tl.float16, bitcast=True), second.to(tl.float16, bitcast=True)
+
+
+@triton.jit
+def load_part(
+    row_ptr: tl.tensor,
+    present: tl.tensor,
+    PART: tl.constexpr,
+    ROW: tl.constexpr,
+    ALIGN: tl.constexpr,
+    PTX: tl.constexpr,
+    FLOAT: tl.constexpr,
+) -> tl.tensor:
+    """What the codes stand for, `[tokens, window]`. `row_ptr` and `present` are `[tokens, 1]`."""
+    BITS: tl.constexpr = PART[6]
+    END: tl.constexpr = min(ROW, (PART[7] + 15) // 16 * 16)
+    index = PART[0] // 4 + tl.arange(0, PART[1] // 4)[None, :]
+    codes = load_words(row_ptr, index, END, present, ALIGN) >> PART[5] & (2**BITS - 1) * 0x01010101
+    # The select keeps Triton from unpacking after it has shared out the tile, and so in every warp.
+    grid = tl.where(present, load_words(row_ptr + PART[7], 0, 4, present, ALIGN), 0)
+    span = (grid << 16).to(tl.float32, bitcast=True) * 2**BITS
+    offset = (grid >> 16 << 16).to(tl.float32, bitcast=True)
+    # As the last bits of the half 2 ** (10 - BITS), a code adds itself over 2 ** BITS. That is
+    # quicker than a cast, and `span` needs no more range than the values have.
+    exponent, values = as_word(25 - BITS << 2), ()
+    for pair in tl.static_range(2):
+        both = permute(codes, exponent, as_word(0x4140 + 0x0202 * pair), PTX)
+        if PTX and FLOAT.is_fp16():
+            operands = both, exponent * 0x01000100, _twice(span), _twice(offset)
+            values += _halves(
+                tl.inline_asm_elementwise(ON_GRID, "=r,r,r,r,r", operands, tl.uint32, True, 1)
+            )
+        else:
+            for half in tl.static_range(2):
+                fraction = (_halves(both)[half] - 2 ** (10 - BITS)).to(FLOAT)
+                values += (fraction * span.to(FLOAT) + offset.to(FLOAT),)
+    return stacked(values).reshape(row_ptr.shape[0], PART[1])

@@ -1,0 +1,147 @@
+"""Packed weights as 32-bit words. A word is one output's four bytes in one row of
+formats/packing.py, and so is unpacked four or eight weights at a time."""
+
+import triton
+import triton.language as tl
+
+from coquant.formats.levels import MAGNITUDES, STORED_WIDTHS, UNEVEN_LEVELS
+from coquant.formats.packing import group_inputs
+
+
+def _table(levels: tuple[int, ...]) -> tl.constexpr:
+    """Four levels a word."""
+    fours = (levels[k : k + 4] for k in range(0, len(levels), 4))
+    return tl.constexpr(tuple(int.from_bytes(bytes(n % 256 for n in f), "little") for f in fours))
+
+
+TWOS, THREES, FOURS = _table(2 * UNEVEN_LEVELS[2]), *(_table(UNEVEN_LEVELS[n]) for n in (3, 4))
+FIVES = _table(MAGNITUDES)
+# By width, the steps in a group of rows.
+STEPS = tl.constexpr(tuple(group_inputs(n) // 4 if n in STORED_WIDTHS else 0 for n in range(9)))
+
+
+@triton.jit
+def permute(a: tl.tensor, b: tl.tensor, selector: tl.tensor, PTX: tl.constexpr) -> tl.tensor:
+    """The bytes of `a` and `b` that the four low nibbles of `selector`, each below 8, name."""
+    if PTX:
+        operands = (a, b, selector)
+        word = tl.inline_asm_elementwise(
+            "prmt.b32 $0, $1, $2, $3;", "=r,r,r,r", operands, tl.uint32, True, 1
+        )
+    else:
+        word = as_word(0)
+        for place in tl.static_range(4):
+            index = selector >> 4 * place
+            source = tl.where((index & 4) == 0, a, b)
+            word |= (source >> (index & 3) * 8 & 255) << 8 * place
+    return word
+
+
+@triton.jit
+def add_dot4(sums: tl.tensor, a: tl.tensor, b: tl.tensor, PTX: tl.constexpr) -> tl.tensor:
+    """`sums`, plus the dot product of two words' signed bytes."""
+    if PTX:
+        sums = tl.inline_asm_elementwise(
+            "dp4a.s32.s32 $0, $1, $2, $3;", "=r,r,r,r", (a, b, sums), tl.int32, True, 1
+        )
+    else:
+        for place in tl.static_range(4):
+            left, right = (a >> 8 * place).to(tl.int8), (b >> 8 * place).to(tl.int8)
+            sums += left.to(tl.int32) * right.to(tl.int32)
+    return sums
+
+
+@triton.jit
+def stacked(parts: tl.tuple) -> tl.tensor:
+    """2ⁿ tensors as one, with n more dimensions that count through them."""
+    if len(parts) == 1:
+        whole = parts[0]
+    elif len(parts) == 2:
+        whole = tl.join(parts[0], parts[1])
+    elif len(parts) == 4:
+        whole = tl.join(tl.join(parts[0], parts[2]), tl.join(parts[1], parts[3]))
+    else:
+        even = tl.join(tl.join(parts[0], parts[4]), tl.join(parts[2], parts[6]))
+        whole = tl.join(even, tl.join(tl.join(parts[1], parts[5]), tl.join(parts[3], parts[7])))
+    return whole
+
+
+@triton.jit
+def load_words(
+    bytes_ptr: tl.tensor, index: tl.tensor, size: tl.tensor, inside: tl.tensor, ALIGN: tl.constexpr
+) -> tl.tensor:
+    """Words `index` of `size` bytes, with zeros beyond. `ALIGN` divides the address and `size`."""
+    if ALIGN >= 4:
+        words_ptr = bytes_ptr.to(tl.pointer_type(tl.uint32))
+        word = tl.load(words_ptr + index, (index < size // 4) & inside, 0)
+    else:
+        word = as_word(0)
+        for place in tl.static_range(4):
+            byte = tl.load(bytes_ptr + 4 * index + place, (4 * index + place < size) & inside, 0)
+            word |= (byte.to(tl.uint32) & 255) << 8 * place
+    return word
+
+
+@triton.jit
+def as_word(VALUE: tl.constexpr) -> tl.tensor:
+    return tl.full([], VALUE, tl.uint32)
+
+
+@triton.jit
+def _look_up(nibbles: tl.tensor, TABLE: tl.constexpr, PTX: tl.constexpr) -> tl.tuple:
+    """The levels that a word's low nibbles index, and those of its high ones."""
+    indices, choices = nibbles & 0x77777777, nibbles >> 1 & 0x44444444 | 0x32103210
+    halves = ()
+    for half in tl.static_range(2):
+        index = indices >> 16 * half
+        levels = permute(as_word(TABLE[0]), as_word(TABLE[1]), index, PTX)
+        if len(TABLE) == 4:
+            upper = permute(as_word(TABLE[2]), as_word(TABLE[3]), index, PTX)
+            levels = permute(levels, upper, choices >> 16 * half, PTX)
+        halves += (levels,)
+    first, second = halves
+    return permute(first, second, as_word(0x6420), PTX), permute(first, second, as_word(0x7531), PTX)
+
+
+@triton.jit
+def _less_32(sixes: tl.tensor) -> tl.tensor:
+    return (sixes & 0x3F3F3F3F) + 0x60606060 ^ 0x80808080
+
+
+@triton.jit
+def load_rows(
+    words_ptr: tl.tensor, group: tl.tensor, inside: tl.tensor, BITS: tl.constexpr
+) -> tl.tuple:
+    """Each row of `group`. `words_ptr` points into a tile's first row."""
+    ROWS: tl.constexpr = STEPS[BITS] * BITS // 8
+    rows = ()
+    for row in tl.static_range(ROWS):
+        rows += (tl.load(words_ptr + (group * ROWS + row) * 16, inside),)
+    return rows
+
+
+@triton.jit
+def unpack(rows: tl.tuple, BITS: tl.constexpr, PTX: tl.constexpr) -> tl.tuple:
+    """For each step of a group, a word of int8 levels."""
+    steps = ()
+    if BITS == 2:
+        even, odd = _look_up(rows[0], TWOS, PTX), _look_up(rows[0] >> 2, TWOS, PTX)
+        steps = even[0], odd[0], even[1], odd[1]
+    elif BITS == 3:
+        spread = rows[0] >> 3 & 0x11111111 | rows[1] >> 2 & 0x22222222 | rows[2] >> 1 & 0x44444444
+        for row in tl.static_range(3):
+            steps += _look_up(rows[row], THREES, PTX)
+        steps += _look_up(spread, THREES, PTX)
+    elif BITS == 4:
+        steps = _look_up(rows[0], FOURS, PTX)
+    elif BITS == 5:
+        for row in tl.static_range(4):
+            magnitudes = _look_up(rows[row], FIVES, PTX)
+            for half in tl.static_range(2):
+                steps += (magnitudes[half] ^ (rows[4] >> 2 * row + half & 0x01010101) * 255,)
+    elif BITS == 6:
+        spread = rows[0] >> 6 & 0x03030303 | rows[1] >> 4 & 0x0C0C0C0C | rows[2] >> 2 & 0x30303030
+        steps = _less_32(rows[0]), _less_32(rows[1]), _less_32(rows[2]), _less_32(spread)
+    else:
+        steps = rows
+    return steps
