@@ -6,11 +6,39 @@ import os
 import pytest
 import torch
 
-from cases import check_attention, check_product, check_quantizer, to
-from coquant.kernels.triton import operators
-from helpers import random_transform
+from cases import (
+    attention_arguments,
+    check_attention,
+    check_product,
+    check_quantizer,
+    head_transform,
+    to,
+)
+from coquant.formats.cache_layout import unpack_rows
+from coquant.formats.levels import STORED_WIDTHS
+from coquant.kernels import reference
+from coquant.kernels.triton import launching, operators
+from coquant.kernels.triton.launching import Target
+from helpers import random_transform, random_weight
+from interpreting import complete_the_interpreter
 
 DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
+AMPERE, TURING, AMD = Target(True, True, 32), Target(True, False, 32), Target(False, True, 64)
+complete_the_interpreter()
+
+
+@pytest.fixture(autouse=True)
+def choose(monkeypatch):
+    """Fixes the tile that the tuner would pick and, in the interpreter, the kind of GPU."""
+    tuned = launching.tuned
+
+    def choose(target=AMPERE, tile=0):
+        monkeypatch.setattr(launching, "tuned", lambda k, all, *rest: tuned(k, (all[tile],), *rest))
+        if DEVICE == "cpu":
+            monkeypatch.setattr(launching, "target_of", lambda _: target)
+
+    choose()
+    return choose
 
 
 @pytest.mark.parametrize(
@@ -18,12 +46,21 @@ DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
     [
         (9, (0, 0, False, False), (3, 8, 1.0)),
         (97, (12, 12, False, True), (4, 8, 0.9)),
-        (576, (72, 20, True, True), (4, 6, 0.9)),
+        (576, (72, 70, True, True), (4, 6, 0.9)),
         (2304, (256, 0, True, True), (8, 8, 1.0)),
+        (1000, (992, 0, True, True), (5, 7, 0.9)),
+        (14336, (1792, 0, True, True), (6, 8, 1.0)),
+        (21504, (0, 0, False, True), (4, 8, 1.0)),
     ],
 )
 def test_quantizer(width, site, bits):
     check_quantizer(operators, torch.randn(2, 1, width).half(), site, bits, device=DEVICE)
+
+
+@pytest.mark.parametrize("target, tokens", [(TURING, 17), (AMPERE, 65)])
+def test_tokens_share_a_reflector(choose, target, tokens):
+    choose(target)
+    check_quantizer(operators, torch.randn(tokens, 40), (8, 5, True, False), device=DEVICE)
 
 
 @pytest.mark.parametrize("prologue", [(torch.randn(2, 70),), (None, torch.randn(70), 1e-5)])
@@ -38,21 +75,94 @@ def test_nan_stays_in_its_token():
     assert scales[0].isnan().all() and scales[1].isfinite().all()
 
 
-@pytest.mark.parametrize("bits", [4, 6, 8])
-@pytest.mark.parametrize("tokens, high", [(1, 21), (5, 0), (70, 21)])
-def test_product(bits, tokens, high):
-    check_product(operators, tokens, 150, high, [17, 70], bits, 127, device=DEVICE)
+@pytest.mark.parametrize("bits", STORED_WIDTHS)
+@pytest.mark.parametrize("target, tokens", [(AMPERE, 1), (AMPERE, 70), (AMD, 5)])
+def test_every_width_low_and_high(choose, target, tokens, bits):
+    choose(target)
+    check_product(operators, tokens, 360, 96, [17], bits, 127, DEVICE, high_bits=(bits,))
+
+
+@pytest.mark.parametrize(
+    "target, tile, tokens, width, high, bits",
+    [
+        (AMPERE, 0, 1, 1101, 21, 4),  # nothing is aligned, and the loop turns twice
+        (AMPERE, -1, 1, 2100, 0, 6),
+        (AMPERE, 0, 3, 150, 32, 3),
+        (AMPERE, -1, 20, 150, 21, 5),
+        (AMPERE, -1, 130, 200, 0, 2),
+        (AMPERE, -1, 65, 200, 64, 3),
+        (TURING, 0, 9, 72, 32, 8),
+        (AMD, 0, 1, 72, 32, 5),
+    ],
+)
+def test_every_tile_of_the_product(choose, target, tile, tokens, width, high, bits):
+    choose(target, tile)
+    widths = (8, 5) if high % 32 == 0 else (8,)
+    outputs = [17, 140 if tokens > 64 else 20]
+    check_product(operators, tokens, width, high, outputs, bits, 127, DEVICE, high_bits=widths)
+
+
+@pytest.mark.parametrize(
+    "width, high, bits", [(64, 8, 4), (13, 2, 3), (80, 0, 6), (128, 16, 4), (24, 3, 8)]
+)
+def test_packing_the_cache(width, high, bits):
+    x = torch.randn(2, 17, 2, width).transpose(1, 2)
+    x[0, 0, 1, 0] = torch.inf
+    mean, basis = head_transform(2, width)
+    x[0, 1, 2] = mean[1]  # a grid of no width
+    args = x, mean, basis, high, bits, 8, 0.95
+    got, expected = operators.pack_cache(*to(DEVICE, args)).cpu(), reference.pack_cache(*args)
+    assert unpack_rows(got, width, high, bits)[0, 0, 1].isnan().all()
+    got[0, 0, 1] = expected[0, 0, 1]
+    assert got.shape == expected.shape and (got != expected).sum() <= 2  # ties
 
 
 @pytest.mark.parametrize(
     "sizes, options",
     [
         ((1, 70), {}),
-        ((1, 40, 13, 2), {"mask": "bool", "softcap": 3.0}),
+        ((1, 140, 13, 2), {"mask": "bool", "softcap": 3.0}),
         ((3, 3, 80, 0), {"causal": True, "bits": 6}),
         ((2, 33), {"mask": "float", "group": 1}),
-        ((2, 33), {"mask": "bool", "sinks": True}),
+        ((2, 133, 16, 2), {"mask": "bool", "sinks": True}),
+        ((11, 35, 16, 2), {"mask": "bool", "sinks": True, "softcap": 3.0, "group": 1}),
+        ((35, 35, 16, 2), {"causal": True, "group": 1}),
     ],
 )
-def test_attention(sizes, options):
+def test_attention_in_float32(sizes, options):
     check_attention(operators, *sizes, device=DEVICE, **options)
+
+
+@pytest.mark.parametrize(
+    "target, tile, sizes, options",
+    [
+        (AMPERE, 0, (1, 200, 128, 16), {"group": 4}),
+        (AMPERE, -1, (6, 130, 32, 4), {"mask": "bool", "group": 3, "sinks": True}),
+        (AMPERE, 0, (70, 70, 32, 4), {"causal": True, "group": 3}),
+        (AMPERE, 0, (9, 70, 24, 3), {"mask": "float", "bits": 8}),
+        (AMD, 0, (9, 130, 32, 4), {"mask": "bool"}),
+        (TURING, 0, (1, 40, 32, 4), {}),
+    ],
+)
+def test_attention_in_halves(choose, target, tile, sizes, options):
+    choose(target, tile)
+    query, keys, values, *rest = attention_arguments(*sizes, **options)
+    # Side by side in a longer history, as vLLM keeps them.
+    keys, values = torch.cat([keys, values], 3).repeat(1, 1, 2, 1)[:, :, sizes[1] :].chunk(2, 3)
+    got = operators.attention(*to(DEVICE, (query.half(), keys, values, *rest)))
+    expected = reference.attention(query.half().float(), keys, values, *rest)
+    torch.testing.assert_close(got.cpu().float(), expected, rtol=2e-3, atol=4e-3)
+
+
+def test_bad_operands_are_refused_before_a_launch():
+    low, high, scales = random_weight(20, 64, 8, 4)
+    good = torch.zeros(1, 64, dtype=torch.int8), torch.ones(1, 2), [low], [high], [scales], [None]
+    for place, bad, message in (
+        (0, good[0].int(), "codes must be torch.int8"),
+        (2, [low[:, 1:]], "low_codes must have shape"),
+        (3, [None], "high_codes are missing"),
+        (4, [scales.half()], "scales must be torch.float32"),
+    ):
+        operands = *good[:place], bad, *good[place + 1 :]
+        with pytest.raises(RuntimeError, match=message):
+            operators.product(*to(DEVICE, operands), 8, 4, torch.float32)

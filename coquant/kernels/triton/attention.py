@@ -25,7 +25,9 @@ def _exp(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _additive(mask: tl.tensor) -> tl.tensor:
-    return mask.to(tl.float32) if mask.dtype.is_floating() else tl.where(mask != 0, 0.0, float("-inf"))
+    return (
+        mask.to(tl.float32) if mask.dtype.is_floating() else tl.where(mask != 0, 0.0, float("-inf"))
+    )
 
 
 @triton.jit

@@ -33,7 +33,7 @@ def _store_subspace(
     BITS: tl.constexpr,
 ) -> None:
     """`z` has one part, or two that share their bytes."""
-    least = most = poison = tl.zeros(row_ptr.shape, tl.float32)
+    least, most, poison = (tl.zeros(row_ptr.shape, tl.float32),) * 3
     for p in tl.static_range(len(z)):
         least = tl.minimum(least, tl.min(z[p], 1, keep_dims=True))
         most = tl.maximum(most, tl.max(z[p], 1, keep_dims=True))

@@ -7,24 +7,28 @@ import triton.language as tl
 from coquant.formats import mixing
 
 LARGEST_HARTLEY = tl.constexpr(mixing.LARGEST_HARTLEY)
-STAGES = tl.constexpr(10)
+STAGES, LONGEST_RUN = tl.constexpr(10), tl.constexpr(2**10)
 SPAN = tl.constexpr(2048)  # values in the registers at once
 SIDE, COLUMNS = tl.constexpr(16), tl.constexpr(256)
 
 
 @triton.jit
 def _within_runs(
-    source_ptr: tl.tensor, signs_ptr: tl.tensor, target_ptr: tl.tensor, size: tl.tensor, run: tl.tensor
+    source_ptr: tl.tensor,
+    signs_ptr: tl.tensor,
+    target_ptr: tl.tensor,
+    size: tl.tensor,
+    run: tl.tensor,
 ) -> None:
     sign = 1.0 - 2.0 * tl.arange(0, 2)[None, :, None]
     for start in range(0, size, SPAN):
         k = start + tl.arange(0, SPAN)
         x = tl.load(source_ptr + k, k < size, 0.0) * tl.load(signs_ptr + k, k < size, 0)
         for stage in tl.static_range(STAGES):
-            pairs = x.reshape(SPAN >> stage + 1, 2, 1 << stage)
+            pairs = x.reshape(SPAN // 2 ** (stage + 1), 2, 2**stage)
             bits = pairs.to(tl.uint32, bitcast=True)  # whose sums are exact
             other = (tl.sum(bits, 1, keep_dims=True) - bits).to(tl.float32, bitcast=True)
-            x = tl.where(1 << stage < run, (other + pairs * sign).reshape(SPAN), x)
+            x = tl.where(2**stage < run, (other + pairs * sign).reshape(SPAN), x)
         tl.store(target_ptr + k, x, k < size)
     tl.debug_barrier()
 
@@ -68,7 +72,7 @@ def mix(z_ptr: tl.tensor, spare_ptr: tl.tensor, signs_ptr: tl.tensor, width: tl.
     m = width // p
     while (p > 1) & (m % 2 == 0):
         m, p = m // 2, p * 2
-    run, rest = tl.minimum(p, 1 << STAGES), width - m * p
+    run, rest = tl.minimum(p, LONGEST_RUN), width - m * p
     for window in range(tl.where(rest > 0, 2, 1)):
         start = window * rest
         _within_runs(z_ptr + start, signs_ptr + start, spare_ptr, m * p, run)

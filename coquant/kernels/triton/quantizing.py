@@ -20,7 +20,7 @@ def quantize(
     clip: tl.tensor,
     bits: tl.tensor,
 ) -> None:
-    lows = highs = poison = tl.zeros([BLOCK], tl.float32)
+    lows, highs, poison = (tl.zeros([BLOCK], tl.float32),) * 3
     for start in range(0, width, BLOCK):
         k = start + tl.arange(0, BLOCK)
         z = tl.load(z_ptr + k, k < width, 0.0)

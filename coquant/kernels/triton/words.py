@@ -88,19 +88,23 @@ def as_word(VALUE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _look_up(nibbles: tl.tensor, TABLE: tl.constexpr, PTX: tl.constexpr) -> tl.tuple:
+def _look_up(
+    nibbles: tl.tensor, TABLE: tl.constexpr, SIXTEEN: tl.constexpr, PTX: tl.constexpr
+) -> tl.tuple:
     """The levels that a word's low nibbles index, and those of its high ones."""
     indices, choices = nibbles & 0x77777777, nibbles >> 1 & 0x44444444 | 0x32103210
     halves = ()
     for half in tl.static_range(2):
         index = indices >> 16 * half
         levels = permute(as_word(TABLE[0]), as_word(TABLE[1]), index, PTX)
-        if len(TABLE) == 4:
+        if SIXTEEN:
             upper = permute(as_word(TABLE[2]), as_word(TABLE[3]), index, PTX)
             levels = permute(levels, upper, choices >> 16 * half, PTX)
         halves += (levels,)
     first, second = halves
-    return permute(first, second, as_word(0x6420), PTX), permute(first, second, as_word(0x7531), PTX)
+    return permute(first, second, as_word(0x6420), PTX), permute(
+        first, second, as_word(0x7531), PTX
+    )
 
 
 @triton.jit
@@ -125,18 +129,18 @@ def unpack(rows: tl.tuple, BITS: tl.constexpr, PTX: tl.constexpr) -> tl.tuple:
     """For each step of a group, a word of int8 levels."""
     steps = ()
     if BITS == 2:
-        even, odd = _look_up(rows[0], TWOS, PTX), _look_up(rows[0] >> 2, TWOS, PTX)
+        even, odd = _look_up(rows[0], TWOS, False, PTX), _look_up(rows[0] >> 2, TWOS, False, PTX)
         steps = even[0], odd[0], even[1], odd[1]
     elif BITS == 3:
         spread = rows[0] >> 3 & 0x11111111 | rows[1] >> 2 & 0x22222222 | rows[2] >> 1 & 0x44444444
         for row in tl.static_range(3):
-            steps += _look_up(rows[row], THREES, PTX)
-        steps += _look_up(spread, THREES, PTX)
+            steps += _look_up(rows[row], THREES, False, PTX)
+        steps += _look_up(spread, THREES, False, PTX)
     elif BITS == 4:
-        steps = _look_up(rows[0], FOURS, PTX)
+        steps = _look_up(rows[0], FOURS, True, PTX)
     elif BITS == 5:
         for row in tl.static_range(4):
-            magnitudes = _look_up(rows[row], FIVES, PTX)
+            magnitudes = _look_up(rows[row], FIVES, True, PTX)
             for half in tl.static_range(2):
                 steps += (magnitudes[half] ^ (rows[4] >> 2 * row + half & 0x01010101) * 255,)
     elif BITS == 6:
