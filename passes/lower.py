@@ -17,7 +17,7 @@ from coquant.internals import (
     inductor_decompositions,
 )
 from coquant.kernels import ops, reference
-from coquant.kernels.operators import triton_kernels
+from coquant.kernels.operators import gpu_kernels, triton_kernels
 from coquant.passes.editing import arguments, calls, fake_values, finish, replace
 from coquant.passes.quantizers import insert_quantizers
 
@@ -46,11 +46,12 @@ def lower_to_triton(module: GraphModule, device: str = "cuda") -> int:
         if n.all_input_nodes[0].meta["val"].device.type == device
     ]
     for node in nodes:
-        fallback = REFERENCES[node.target]
+        fallback, place = REFERENCES[node.target], node.all_input_nodes[0].meta["val"].device
+        kernels = gpu_kernels(place) if device == "cuda" else triton_kernels()
         _inline(
             module,
             node,
-            getattr(triton_kernels(), fallback.__name__, fallback),
+            getattr(kernels, fallback.__name__, fallback),
             inductor_decompositions(),
         )
     return finish(module, len(nodes))

@@ -89,13 +89,28 @@ def triton_kernels() -> ModuleType | None:
     return None
 
 
+@functools.cache
+def gpu_kernels(device: torch.device) -> ModuleType | None:
+    """The Triton operators, if they run on `device`."""
+    if device.type != "cuda":
+        return None
+    if torch.version.hip is None and torch.cuda.get_device_capability(device) < (7, 5):
+        warnings.warn(
+            f"coquant is running its slow PyTorch reference on {device}, which is older than "
+            "Turing (sm_75).",
+            stacklevel=2,
+        )
+        return None
+    return triton_kernels()
+
+
 def _dispatch(name: str, definition: Implementation) -> Implementation:
     def run(x: Tensor, *args: object) -> object:
         # Loading the C++ library registers it for the CPU, so later calls never come here.
         if x.device.type == "cpu" and backend() != "reference":
             return getattr(ops, name).default(x, *args)
-        if x.device.type == "cuda" and hasattr(triton_kernels(), name):
-            return getattr(triton_kernels(), name)(x, *args)
+        if kernel := getattr(gpu_kernels(x.device), name, None):
+            return kernel(x, *args)
         with torch.no_grad(), torch.autocast(x.device.type, enabled=False):
             return definition(x, *args)
 

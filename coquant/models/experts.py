@@ -3,13 +3,18 @@ become ordinary linears, which the rest of the library already serves."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from coquant.internals import expert_steps
 from coquant.models.offload import resident, stored
+from coquant.models.routing import MOST_TOKENS, table_of
+from coquant.tensor.gradient import wants_gradient
+
+if TYPE_CHECKING:
+    from coquant.kernels.triton.experts import Table
 
 _MODULE_STATE = {*vars(nn.Module()), "forward"}
 
@@ -42,6 +47,7 @@ class Experts(nn.Module):
 
     act_fn: nn.Module
     _mix: Callable[..., Tensor]
+    traced_tables: "dict[str, Table] | None" = None  # set on a copy that is about to be compiled
 
     def __init__(self, fused: nn.Module, empty: bool) -> None:
         super().__init__()
@@ -69,9 +75,21 @@ class Experts(nn.Module):
     def linears(self, name: str) -> nn.ModuleList:
         return getattr(self, name)
 
-    def _expert(self, expert: int, x: Tensor) -> Tensor:
+    def tables(self) -> "dict[str, Table] | None":
+        """By matrix, if a GPU can run all the experts in one launch."""
+        tables = {name: table for name in self.matrices if (table := table_of(self.linears(name)))}
+        return tables if len(tables) == len(self.matrices) else None
+
+    def _all_at_once(self, x: Tensor, tokens: int) -> "dict[str, Table] | None":
+        tables = self.traced_tables if torch.compiler.is_compiling() else self.tables()
+        return tables if tables and tokens <= MOST_TOKENS and not wants_gradient(x) else None
+
+    def _expert(
+        self, expert: int | Tensor, x: Tensor, tables: "dict[str, Table] | None" = None
+    ) -> Tensor:
+        """One expert or, with `tables`, one for each row."""
         first, second = self.matrices
-        inner = self._project(first, expert, x)
+        inner = self._project(first, expert, x, tables)
         if first == "up_proj":
             inner = self.act_fn(inner)
         elif self.gate_step is not None:
@@ -79,13 +97,18 @@ class Experts(nn.Module):
         else:
             gate, up = inner.chunk(2, -1)
             inner = self.act_fn(gate) * up
-        output = self._project(second, expert, inner)
+        output = self._project(second, expert, inner, tables)
         if self.norm_step is None:
             return output
-        return self.norm_step(self, output, x.new_full(x.shape[:1], expert, dtype=torch.long))
+        return self.norm_step(self, output, x.new_zeros(x.shape[:1], dtype=torch.long) + expert)
 
-    def _project(self, name: str, expert: int, x: Tensor) -> Tensor:
-        output = self.linears(name)[expert](x)
+    def _project(
+        self, name: str, expert: int | Tensor, x: Tensor, tables: "dict[str, Table] | None"
+    ) -> Tensor:
+        if tables and isinstance(expert, Tensor):
+            output = tables[name].multiply(x, expert)
+        else:
+            output = self.linears(name)[int(expert)](x)
         bias = getattr(self, f"{name}_bias", None)
         return output if bias is None else output + bias[expert]
 
@@ -93,6 +116,11 @@ class Experts(nn.Module):
 class RoutedExperts(Experts):
     def _mix(self, hidden_states: Tensor, top_k_index: Tensor, top_k_weights: Tensor) -> Tensor:
         """`[tokens, hidden]`, with each token's experts and their weights `[tokens, k]`."""
+        if tables := self._all_at_once(hidden_states, hidden_states.shape[0]):
+            rows = hidden_states[:, None].expand(-1, top_k_index.shape[1], -1).flatten(0, 1)
+            results = self._expert(top_k_index.flatten(), rows, tables)
+            weighted = results.unflatten(0, top_k_index.shape) * top_k_weights[:, :, None]
+            return weighted.sum(1).to(hidden_states.dtype)
         output = torch.zeros_like(hidden_states)
         count = len(self.linears("down_proj"))
         tracing = torch.compiler.is_compiling()  # a graph has to hold every expert
@@ -115,8 +143,13 @@ class StackedExperts(Experts):
     def _mix(self, hidden_states: Tensor) -> Tensor:
         """`[experts × tokens, hidden]`. A token's row is zero for the experts that it did not
         choose, and so is the result, which is therefore not computed."""
-        outputs = []
-        for expert, rows in enumerate(hidden_states.chunk(len(self.linears("down_proj")))):
+        count, outputs = len(self.linears("down_proj")), []
+        share = hidden_states.shape[0] // count
+        if tables := self._all_at_once(hidden_states, share):
+            owners = torch.arange(count * share, device=hidden_states.device) // share
+            experts = torch.where((hidden_states != 0).any(-1), owners, -1)
+            return self._expert(experts, hidden_states, tables)
+        for expert, rows in enumerate(hidden_states.chunk(count)):
             (tokens,) = torch.where((rows != 0).any(-1))
             output = torch.zeros_like(rows)
             if torch.compiler.is_compiling() or len(tokens):

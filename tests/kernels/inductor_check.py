@@ -1,43 +1,103 @@
-"""Has Inductor write a quantized block's Triton program. With no GPU, it does so for CPU tensors
-and a stand-in driver, so the program is read and not run. test_triton.py starts this."""
+"""Has Inductor write a quantized block's Triton programs, runs them, and compares with eager. With
+no GPU, it writes them for CPU tensors and a stand-in driver. test_triton.py starts this."""
 
+import logging
+import os
+import pickle
 import re
+import subprocess
+import sys
+from collections import Counter
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
 import torch
 import triton
 from torch._inductor.graph import GraphLowering
-from triton.backends.compiler import GPUTarget
+from torch._inductor.codecache import PyCodeCache
+from torch._inductor.runtime import triton_heuristics
+from triton.compiler import ASTSource
+from transformers import DynamicCache
 
 import coquant
-from helpers import logits, quantized, tiny
+from bench.launches import GPUS, pretending
+from coquant.kernels.triton import launching
+from helpers import quantized, tiny
+from steady import assert_same_everywhere, steady_tokens
+
+worker = subprocess.Popen(
+    [sys.executable, Path(__file__).with_name("inductor_worker.py")],
+    stdin=subprocess.PIPE,
+    stdout=subprocess.PIPE,
+    env=os.environ | {"TRITON_INTERPRET": "1"},
+)
+sources = []
 
 
-class Written(Exception):
-    pass
+def in_the_worker(lowering):
+    sources.append(source := lowering.codegen()[0].value)
+    if path := os.environ.get("KEEP"):
+        Path(f"{path}{len(sources)}.py").write_text(source)
+
+    def call(inputs):
+        pickle.dump((source, inputs), worker.stdin)
+        worker.stdin.flush()
+        return pickle.load(worker.stdout)
+
+    lowering.cache_key, lowering.cache_path, lowering.cache_linemap = "", "", []
+    return SimpleNamespace(call=call)
 
 
-def stop_at_the_source(lowering):
-    sources.append(lowering.codegen()[0].value)
-    raise Written
+@torch.no_grad()
+def prefill_and_decode(model, ids):
+    """The second step must find the first one's program good for its longer history."""
+    cache = DynamicCache(config=model.config)
+    return torch.cat([model(part, cache=cache).logits for part in ids.split([9, 1, 1], 1)], 1)
 
 
-model, sources = quantized(tiny(num_hidden_layers=1)), []
-target = GPUTarget("cuda", 80, 32)
-triton.runtime.driver.set_active(SimpleNamespace(get_current_target=lambda: target))
+class Complaints(logging.Handler):
+    def emit(self, record):
+        raise SystemExit(f"Inductor could not tell what a kernel writes: {record.getMessage()}")
+
+
+def compile_for_a_gpu(source):
+    """With the types that Inductor declares, which are wider than an eager call's."""
+    for kernel in re.findall(r"async_compile.triton\('\w+_kernel\w*', \'\'\'(.*?)\'\'\'", source, re.S):
+        with mock.patch.object(triton_heuristics, "user_autotune", declared):
+            module = PyCodeCache.load(kernel)
+        function, meta, sizes = next(v for v in vars(module).values() if isinstance(v, tuple))
+        options = {name: sizes.pop(name) for name in ("num_warps", "num_stages")}
+        signature = dict.fromkeys(function.arg_names, "constexpr") | meta["signature"]
+        code = ASTSource(function, signature, meta["constants"] | sizes, meta["configs"][0])
+        assert triton.compile(code, GPUS["sm_80"], options).asm["cubin"]
+
+
+def declared(configs, triton_meta, **_):
+    return lambda function: (function, triton_meta, configs[0])
+
+
+model = quantized(tiny(num_hidden_layers=1, hidden_size=32, intermediate_size=32, num_attention_heads=2, num_key_value_heads=1))
+ids = steady_tokens(model, 1, 11)
+expected = prefill_and_decode(model, ids)
+
+os.environ["COQUANT_FAST_PATH"] = "0"
 coquant.passes.lower_to_triton = partial(coquant.passes.lower_to_triton, device="cpu")
+launching.target_of = lambda _: launching.Target(ptx=True, cores=True, warp=32)
 torch.compiler.config.force_disable_caches = True
-with mock.patch.object(GraphLowering, "compile_to_module", stop_at_the_source):
-    try:
-        logits(coquant.compile(model, fullgraph=True, options={"cpu_backend": "triton"}))
-    except Exception:
-        if not sources:
-            raise
+logging.getLogger("torch._dynamo").addHandler(Complaints(logging.WARNING))
+with pretending("sm_80"), mock.patch.object(GraphLowering, "compile_to_module", in_the_worker):
+    twin = coquant.compile(model, fullgraph=True, options={"cpu_backend": "triton"})
+    assert_same_everywhere(prefill_and_decode(twin, ids), expected)
+pickle.dump(None, worker.stdin)
+worker.communicate()
 
-launches = [re.sub(r"_\d+$", "", name) for name in re.findall(r"(\w+)\.run\(", sources[0])]
-assert launches.count("project_quantize_kernel") == 4, launches
-assert launches.count("product_kernel") == 7 and launches.count("attention_kernel") == 1, launches
-assert any(name.startswith("triton_poi_fused") for name in launches), launches
-assert "= torch.ops.coquant" not in sources[0]
+assert len(sources) == 2, "one program for the prompt, and one for every step"
+for source, merges in zip(sources, (0, 1), strict=True):
+    launches = Counter(re.findall(r"(\w+?)_kernel_\d+\.run\(", source))
+    assert launches.pop("project_quantize") >= 4, launches
+    assert launches == Counter(product=7, pack_cache=2, attention=1, merge=merges), launches
+    assert "triton_poi_fused" in source and "= torch.ops.coquant" not in source
+    if "--compile" in sys.argv:
+        compile_for_a_gpu(source)

@@ -1,7 +1,9 @@
 """Every Triton kernel against the reference. test_triton.py runs this in Triton's interpreter,
 and on a GPU where there is one."""
 
+import copy
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -18,8 +20,13 @@ from coquant.formats.cache_layout import unpack_rows
 from coquant.formats.levels import STORED_WIDTHS
 from coquant.kernels import reference
 from coquant.kernels.triton import launching, operators
+from coquant.kernels.triton.experts import Table
 from coquant.kernels.triton.launching import Target
-from helpers import random_transform, random_weight
+from coquant.models import routing
+from coquant.models.experts import is_fused_experts, split
+from coquant.models.linears import set_weight
+from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
+from helpers import build, random_transform, random_weight
 from interpreting import complete_the_interpreter
 
 DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
@@ -152,6 +159,72 @@ def test_attention_in_halves(choose, target, tile, sizes, options):
     got = operators.attention(*to(DEVICE, (query.half(), keys, values, *rest)))
     expected = reference.attention(query.half().float(), keys, values, *rest)
     torch.testing.assert_close(got.cpu().float(), expected, rtol=2e-3, atol=4e-3)
+
+
+def on_tables(monkeypatch):
+    """The interpreter's tensors are on the CPU, where experts would run one by one."""
+    monkeypatch.setattr(routing, "gpu_kernels", lambda _: operators)
+
+
+def packed_experts(model_type, **settings):
+    """Three experts, no two of which are packed alike."""
+    model = build(model_type, num_hidden_layers=1, hidden_size=32, intermediate_size=16, **settings)
+    experts = split(next(filter(is_fused_experts, model.modules())))
+    forms = [(3, 8, 8, 4, True), (5, 4, 8, 0, False), (4, 8, 0, 0, True)]
+    for name in experts.matrices:
+        for linear, (bits, high_bits, high, rank, mixes) in zip(
+            experts.linears(name), forms, strict=True
+        ):
+            outputs, width = linear.weight.shape
+            transform = random_transform(width, high, rank, mixes, mixes)._asdict()
+            del transform["high"]
+            low_codes, high_codes, scales = random_weight(outputs, width, high, bits, high_bits)
+            form = SiteFormat(f"{name}{bits}", high, bits, bits + 2, 8, 0.9)
+            weight = SubspaceQuantizedTensor(
+                low_codes,
+                scales / 300,
+                site_format=form,
+                float_dtype=torch.float32,
+                high_codes=high_codes,
+                **transform,
+            )
+            set_weight(linear, weight)
+    return experts
+
+
+ROUTING = torch.tensor([[2, 0], [1, 2]]), torch.rand(2, 2)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("model_type", ["gpt_oss", "llama4_text"])
+def test_all_experts_in_one_launch(monkeypatch, model_type):
+    experts = packed_experts(model_type, num_local_experts=3, num_key_value_heads=2, head_dim=8)
+    inputs = torch.randn(2, 32), *ROUTING
+    if model_type == "llama4_text":
+        inputs = (torch.randn(3, 32) * torch.tensor([[1], [0], [1]]),)
+    expected = experts(*inputs)
+    experts, inputs = experts.to(DEVICE), to(DEVICE, inputs)
+    on_tables(monkeypatch)
+    with mock.patch.object(
+        Table, "multiply", autospec=True, side_effect=Table.multiply
+    ) as launched:
+        got = experts(*inputs)
+    assert launched.call_count == 2
+    torch.testing.assert_close(got.cpu(), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_table_follows_its_weights(monkeypatch):
+    experts = packed_experts("mixtral", num_local_experts=3, num_key_value_heads=2).to(DEVICE)
+    on_tables(monkeypatch)
+    linears = experts.down_proj
+    table = routing.table_of(linears)
+    assert table is not None and routing.table_of(linears) is table
+    linears[0].weight, linears[1].weight = linears[1].weight, linears[0].weight
+    assert torch.equal(routing.table_of(linears).entries, table.entries[[1, 0, 2]])
+    twin = copy.deepcopy(experts)
+    assert twin.tables()["down_proj"].entries[0, 0] == twin.down_proj[0].weight.channels.data_ptr()
+    with linears[2].register_forward_hook(lambda *_: None):
+        assert experts.tables() is None
 
 
 def test_bad_operands_are_refused_before_a_launch():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 import triton
-from torch import Tensor
+from torch import Tensor, nn
 from torch.library import wrap_triton
 
 from coquant.internals import check_shape
@@ -61,14 +61,16 @@ def launch(
     **constants: int | None,
 ) -> None:
     """Triton launches on the current device, whichever one its operands are on."""
-    devices = {operand.device for operand in operands if isinstance(operand, Tensor)}
+    tensors = [operand for operand in operands if isinstance(operand, Tensor)]
+    devices = {tensor.device for tensor in tensors}
     if len(devices) > 1:
         names = " and ".join(sorted(map(str, devices)))
         raise RuntimeError(f"coquant: an operator's tensors must be on one device, not on {names}")
     device = devices.pop()
     with torch.cuda.device(device if device.type == "cuda" else -1):
         chosen = tuned(kernel, tiles, key, target_of(device).warp)
-        wrap_triton(chosen)[grid](*operands, **constants)
+        is_traced = any(type(tensor) not in (Tensor, nn.Parameter) for tensor in tensors)
+        (wrap_triton(chosen) if is_traced else chosen)[grid](*operands, **constants)
 
 
 def blocks(size: int, block: int) -> int:

@@ -9,7 +9,7 @@ from coquant.formats import mixing
 LARGEST_HARTLEY = tl.constexpr(mixing.LARGEST_HARTLEY)
 STAGES, LONGEST_RUN = tl.constexpr(10), tl.constexpr(2**10)
 SPAN = tl.constexpr(2048)  # values in the registers at once
-SIDE, COLUMNS = tl.constexpr(16), tl.constexpr(256)
+SIDE, COLUMNS = tl.constexpr(16), tl.constexpr(128)
 
 
 @triton.jit
@@ -40,7 +40,7 @@ def _entries(i: tl.tensor, j: tl.tensor, m: tl.tensor, p: tl.tensor) -> tl.tenso
     for shift in tl.static_range(4):
         common ^= common >> (8 >> shift)
     angle = ((i // p) * (j // p) % m).to(tl.float32) * (6.283185307179586 / m)
-    return (tl.cos(angle) + tl.sin(angle)) * (1 - 2 * (common & 1))
+    return 2**0.5 * tl.sin(angle + 0.7853981633974483) * (1 - 2 * (common & 1))  # cos + sin
 
 
 @triton.jit

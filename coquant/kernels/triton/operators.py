@@ -1,12 +1,11 @@
-"""Launches the Triton kernels, as operators that Inductor can see into. Their arguments are those
-of `kernels/reference.py`. None reads a value on the host, so each can be part of a CUDA graph."""
+"""Launches the Triton kernels, with the arguments of `kernels/reference.py`. Inductor can trace
+these functions. None reads a value on the host, so each can be part of a CUDA graph."""
 
 from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.library import triton_op
 
 from coquant.formats.cache_layout import row_bytes
 from coquant.formats.packing import high_stored_bits, packed_dtype, packed_shape
@@ -32,7 +31,6 @@ _SHORTEST_SPLIT = 128
 _ENOUGH_PROGRAMS = 512  # a few for each multiprocessor of the largest GPUs
 
 
-@triton_op("coquant_triton::project_quantize", mutates_args=())
 def project_quantize(
     x: Tensor,
     channels: Tensor,
@@ -78,7 +76,6 @@ def project_quantize(
     return codes, steps
 
 
-@triton_op("coquant_triton::product", mutates_args=())
 def product(
     codes: Tensor,
     token_scales: Tensor,
@@ -124,7 +121,6 @@ def _packed(codes: Tensor | None, name: str, outputs: int, inputs: int, bits: in
     return dense(codes, name, packed_dtype(bits), *packed_shape(outputs, inputs, bits))
 
 
-@triton_op("coquant_triton::pack_cache", mutates_args=())
 def pack_cache(
     x: Tensor, mean: Tensor, basis: Tensor, high: int, low_bits: int, high_bits: int, clip: float
 ) -> Tensor:
@@ -147,7 +143,6 @@ def pack_cache(
     return out
 
 
-@triton_op("coquant_triton::attention", mutates_args=())
 def attention(
     query: Tensor,
     keys: Tensor,

@@ -9,7 +9,7 @@ from coquant.kernels.triton.sums import core_sums, split_sums
 # Tokens, outputs and inputs. A tile of 16 outputs splits its inputs among its threads.
 ONE_TOKEN = Tile(1, 16, 0, 128, 1), Tile(1, 16, 0, 256, 1)
 FEW_TOKENS = (Tile(4, 16, 0, 128, 1),)
-SOME_TOKENS = Tile(16, 32, 256, 128, 3), Tile(64, 64, 128, 128, 2)
+SOME_TOKENS = Tile(16, 32, 256, 128, 3), Tile(32, 64, 128, 128, 2)
 MANY_TOKENS = Tile(64, 128, 128, 128, 3), Tile(64, 128, 64, 128, 2)
 MANY_IN_SHORT_GROUPS = Tile(128, 128, 64, 256, 3), Tile(64, 128, 64, 128, 2)
 

@@ -28,6 +28,11 @@ def stages(width: int, rank: int, tokens: int) -> Iterator[tuple[int, Tile, int]
 
 
 @triton.jit
+def _if_present(tensor_ptr: tl.tensor, size: tl.tensor) -> tl.tensor:
+    return tl.where(tensor_ptr.to(tl.int64) != 0, size, 0)
+
+
+@triton.jit
 def centre(
     x_ptr: tl.tensor,
     gate_ptr: tl.tensor,
@@ -49,7 +54,9 @@ def centre(
         norm = tl.rsqrt(tl.sum(squares) / width + epsilon).to(tl.float32)
     for start in range(0, width, BLOCK):
         k = start + tl.arange(0, BLOCK)
-        channel = k if order_ptr is None else tl.load(order_ptr + k, k < width, 0)
+        channel = k
+        if order_ptr is not None:
+            channel = tl.load(order_ptr + k, k < _if_present(order_ptr, width), k)
         inside = (k < width) & (channel >= 0) & (channel < width)
         x = tl.load(x_ptr + row + channel, inside, 0.0).to(tl.float32)
         if gain_ptr is not None:
@@ -77,11 +84,51 @@ def finish(
     """Mixes and quantizes each subspace."""
     for is_high in range(2):
         start, size = is_high * (width - high), tl.where(is_high == 1, high, width - high)
-        if signs_ptr is not None:  # noqa: SIM102, as this one is known when compiling
-            if size > 0:
+        if signs_ptr is not None:  # noqa: SIM102 - known when compiling
+            if _if_present(signs_ptr, size) > 0:
                 mix(z_ptr + start, z_ptr + width, signs_ptr + start, size)
         grid = tl.where(is_high == 1, 1.0, clip), tl.where(is_high == 1, high_bits, low_bits)
         quantize(z_ptr + start, codes_ptr + start, steps_ptr + is_high, size, *grid)
+
+
+@triton.jit
+def run_stage(
+    x_ptr: tl.tensor,
+    gate_ptr: tl.tensor,
+    gain_ptr: tl.tensor,
+    channels_ptr: tl.tensor,
+    order_ptr: tl.tensor,
+    reflector_ptr: tl.tensor,
+    reflector_scales_ptr: tl.tensor,
+    signs_ptr: tl.tensor,
+    scratch_ptr: tl.tensor,
+    codes_ptr: tl.tensor,
+    steps_ptr: tl.tensor,
+    token: tl.tensor,
+    count: tl.tensor,
+    width: tl.tensor,
+    high: tl.tensor,
+    rank: tl.tensor,
+    low_bits: tl.tensor,
+    high_bits: tl.tensor,
+    clip: tl.tensor,
+    epsilon: tl.tensor,
+    STAGE: tl.constexpr,
+    BF16: tl.constexpr,
+    BLOCK_M: tl.constexpr,
+) -> None:
+    """For `count` tokens from `token` on. An absent tensor is None, or else at address 0."""
+    row, z_ptr = token * width, scratch_ptr + 2 * token * width
+    reflecting = z_ptr, reflector_ptr, reflector_scales_ptr, count, width, high, rank
+    if STAGE <= CENTRE:
+        centre(x_ptr, gate_ptr, gain_ptr, channels_ptr, order_ptr, z_ptr, row, width, epsilon)
+    if STAGE == ALONG:
+        along_rows(*reflecting, BF16, BLOCK_M)
+    elif STAGE == REFLECT:
+        reflect(*reflecting, BF16, BLOCK_M)
+    elif STAGE != CENTRE:
+        grids = low_bits, high_bits, clip
+        finish(z_ptr, signs_ptr, codes_ptr + row, steps_ptr + 2 * token, width, high, *grids)
 
 
 @triton.jit(do_not_specialize=["tokens", "high", "rank", "low_bits", "high_bits"])
@@ -110,16 +157,9 @@ def project_quantize_kernel(
     BLOCK_M: tl.constexpr,
 ) -> None:
     token = tl.program_id(0).to(tl.int64) * BLOCK_M
-    width, high, rank = tl.cast(width, tl.int32), tl.cast(high, tl.int32), tl.cast(rank, tl.int32)
-    row, z_ptr = token * width, scratch_ptr + 2 * token * width
-    if STAGE == WHOLE or STAGE == CENTRE:
-        centre(x_ptr, gate_ptr, gain_ptr, channels_ptr, order_ptr, z_ptr, row, width, epsilon)
-    if STAGE == ALONG or STAGE == REFLECT:
-        operands = z_ptr, reflector_ptr, reflector_scales_ptr, tokens - token, width, high, rank
-        if STAGE == ALONG:
-            along_rows(*operands, BF16, BLOCK_M)
-        else:
-            reflect(*operands, BF16, BLOCK_M)
-    if STAGE == WHOLE or STAGE == FINISH:
-        grids = low_bits, high_bits, tl.cast(clip, tl.float32)
-        finish(z_ptr, signs_ptr, codes_ptr + row, steps_ptr + 2 * token, width, high, *grids)
+    run_stage(
+        *(x_ptr, gate_ptr, gain_ptr, channels_ptr, order_ptr, reflector_ptr, reflector_scales_ptr),
+        *(signs_ptr, scratch_ptr, codes_ptr, steps_ptr, token, tokens - token),
+        *(tl.cast(width, tl.int32), tl.cast(high, tl.int32), tl.cast(rank, tl.int32)),
+        *(low_bits, high_bits, tl.cast(clip, tl.float32), epsilon, STAGE, BF16, BLOCK_M),
+    )

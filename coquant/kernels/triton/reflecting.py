@@ -39,7 +39,8 @@ def along_rows(
     m, j = tl.arange(0, BLOCK_M)[:, None], tl.program_id(1) * SIDE + tl.arange(0, SIDE)
     z_ptr, total = scratch_ptr + m * 2 * width, tl.zeros([BLOCK_M, SIDE], tl.float32)
     q_ptr += j[None, :].to(tl.int64) * width
-    for start in range(0, width, DEPTH):
+    # Experts differ in rank, and each gets the programs that the largest could need.
+    for start in range(0, tl.where(tl.program_id(1) * SIDE < rank, width, 0), DEPTH):
         k = start + tl.arange(0, DEPTH)
         z = tl.load(z_ptr + k[None, :], (m < count) & (k < width)[None, :], 0.0)
         codes = tl.load(q_ptr + k[:, None], (j < rank)[None, :] & (k < width)[:, None], 0)

@@ -120,7 +120,8 @@ def load_rows(
     ROWS: tl.constexpr = STEPS[BITS] * BITS // 8
     rows = ()
     for row in tl.static_range(ROWS):
-        rows += (tl.load(words_ptr + (group * ROWS + row) * 16, inside),)
+        weights = tl.load(words_ptr + (group * ROWS + row) * 16, inside)
+        rows += (weights,)
     return rows
 
 
