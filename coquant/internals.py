@@ -213,6 +213,11 @@ def expect_keys(model: PreTrainedModel, patterns: set[str]) -> None:
     )
 
 
+def whole_classes(model: nn.Module) -> set[str]:
+    """Only here does transformers say which modules must stay on one device."""
+    return {name for m in model.modules() for name in getattr(m, "_no_split_modules", None) or ()}
+
+
 def owns_its_adapter(model: nn.Module) -> bool:
     """Nothing else tells `add_adapter` from a PeftModel that has changed this model in place."""
     return bool(getattr(model, "_hf_peft_config_loaded", False))

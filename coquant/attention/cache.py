@@ -66,7 +66,11 @@ def packed_layer(cache: Cache, index: int) -> CacheLayerMixin | None:
 
 def is_stock(cache: object) -> bool:
     """Whether updating the cache means no more than updating one of its layers."""
-    return isinstance(cache, Cache) and type(cache).update is Cache.update and not cache.offloading
+    return has_stock_update(cache) and not cache.offloading  # type: ignore[attr-defined]
+
+
+def has_stock_update(cache: object) -> bool:
+    return isinstance(cache, Cache) and type(cache).update is Cache.update
 
 
 def _appends_in_place(cache: Cache, layer: CacheLayerMixin, rows: Tensor) -> bool:

@@ -14,7 +14,8 @@ from coquant.checkpoint.fitting import fit
 from coquant.checkpoint.flags import restore_flags
 from coquant.checkpoint.floats import restore_floats
 from coquant.checkpoint.layout import METHOD, check_version
-from coquant.checkpoint.options import DeviceMap, float_dtype, locate, one_device
+from coquant.checkpoint.options import DeviceMap, checked_device_map, float_dtype, locate
+from coquant.checkpoint.placement import Places, spread
 from coquant.checkpoint.saving import mark_quantized
 from coquant.checkpoint.shards import Shards
 from coquant.checkpoint.verifying import blaming_the_checkpoint, checkpoint_config
@@ -43,6 +44,7 @@ class _Loader(HfQuantizer):
 
     requires_calibration = True
     is_trainable = False
+    later: Places | str | None = None
 
     def is_serializable(self) -> bool:
         return True
@@ -54,7 +56,8 @@ class _Loader(HfQuantizer):
         return config
 
     def update_device_map(self, device_map: DeviceMap | None) -> object:
-        return one_device(device_map)
+        first, self.later = _in_two_moves(device_map)
+        return first
 
     def update_weight_conversions(self, *_: object) -> list[object]:
         return []  # the tensors have the names and shapes of the loaded model
@@ -89,7 +92,18 @@ class _Loader(HfQuantizer):
             model.config.quantization_config = self.quantization_config.to_dict()
         restore_flags(model, (self.shards.manifest or {}).get("flags", {}))
         mark_quantized(model, self.fit.record)
+        if self.later is not None:
+            spread(model, self.later)
         return model
+
+
+def _in_two_moves(device_map: DeviceMap | None) -> tuple[Places | None, Places | str | None]:
+    """Where a model loads, and where it goes from there. Several devices are filled from the CPU,
+    on which the packed weights are only a mapping of their files."""
+    places = checked_device_map(device_map)
+    if isinstance(places, str) or (places is not None and len(places) > 1):
+        return {"": torch.device("cpu")}, places
+    return places, None
 
 
 def load(
@@ -107,12 +121,13 @@ def load(
 
     `activation_bits` replaces the saved width of the blocks' activations: 4 to 8, or a pair for the
     prompt and the reply. The other keywords are those of `from_pretrained`, except that
-    `device_map` must come to one device.
+    `device_map` offloads nothing: each part computes on the device that it names.
     """
     if activation_bits is not None:
         check_activation_bits(activation_bits)
     name, hub = locate(folder_or_hub_name, revision, token, subfolder)
-    placement = {"dtype": float_dtype(dtype), "device_map": one_device(device_map)}
+    first, later = _in_two_moves(device_map)
+    placement = {"dtype": float_dtype(dtype), "device_map": first}
     with blaming_the_checkpoint(name):
         config = checkpoint_config(name, trust_remote_code, **hub)
         model = model_class(config).from_pretrained(
@@ -120,4 +135,6 @@ def load(
         )
     if activation_bits is not None:
         set_activation_bits(model, activation_bits)
+    if later is not None:
+        spread(model, later)
     return model

@@ -42,16 +42,19 @@ def float_dtype(dtype: torch.dtype | str | None) -> torch.dtype | str:
     return named
 
 
-def one_device(device_map: DeviceMap | None) -> dict[str, torch.device] | None:
+def checked_device_map(device_map: DeviceMap | None) -> dict[str, torch.device] | str | None:
+    """One device under the key "", several by module, or a strategy for several GPUs."""
     if device_map is None:
         return None
     if device_map in _STRATEGIES:
+        if torch.cuda.device_count() > 1:
+            return str(device_map)
         return {"": torch.accelerator.current_accelerator(True) or torch.device("cpu")}
-    places = list(device_map.values()) if isinstance(device_map, Mapping) else [device_map]
-    offloads = any(str(place) in ("disk", "meta") for place in places)
-    if offloads or len(devices := set(map(open_device, places))) != 1:
-        raise ValueError("A coquant checkpoint loads onto one device; name one in device_map.")
-    return {"": devices.pop()}
+    given = device_map if isinstance(device_map, Mapping) else {"": device_map}
+    if not given or any(str(place) in ("disk", "meta") for place in given.values()):
+        raise ValueError("A coquant checkpoint is not offloaded; name only devices in device_map.")
+    places = {name: open_device(place) for name, place in given.items()}
+    return places if len(devices := set(places.values())) > 1 else {"": devices.pop()}
 
 
 def open_device(name: Device) -> torch.device:

@@ -2,7 +2,10 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import ExitStack
+from itertools import chain
 
+import torch
 from torch import Tensor, nn
 from transformers.cache_utils import (
     Cache,
@@ -13,9 +16,10 @@ from transformers.cache_utils import (
     StaticSlidingWindowLayer,
 )
 
-from coquant.attention.cache import is_stock, packed_layer
+from coquant.attention.cache import has_stock_update, packed_layer
 from coquant.attention.interface import CACHE_KEYWORDS
 from coquant.internals import mark_dynamic, tree_leaves
+from coquant.models.experts import Experts
 from coquant.runtime.plain import plain_copy
 
 Args = tuple[object, ...]
@@ -33,9 +37,9 @@ def run_block(block: nn.Module, args: Args, kwargs: Kwargs) -> object:
 class OneLayer(Cache):
     """A block's own layer of the cache. A graph that looked up an index would serve one block."""
 
-    def __init__(self, layer: CacheLayerMixin) -> None:
+    def __init__(self, layer: CacheLayerMixin, is_offloaded: bool = False) -> None:
         super().__init__(layers=[])
-        self.layer = layer
+        self.layer, self.is_offloaded = layer, is_offloaded
 
     def update(self, keys: Tensor, values: Tensor, *_: object, **__: object) -> tuple[Tensor, ...]:
         return self.layer.update(keys, values)
@@ -53,25 +57,42 @@ class CompiledBlock:
         self.names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
         owners = [m for m in block.modules() if hasattr(m, "is_causal") and hasattr(m, "layer_idx")]
         self.attention = owners[0] if len(owners) == 1 else None
+        for name, module in block.named_modules():
+            if isinstance(module, Experts):
+                vars(self.plain.get_submodule(name))["traced_tables"] = module.tables()
 
     def __call__(self, *args: object, **kwargs: object) -> object:
         if self.attention and 1 < len(args) <= len(self.names):  # GPT-2 passes its cache so
             args, kwargs = args[:1], dict(zip(self.names[1:], args[1:], strict=False), **kwargs)
-        for keyword in kwargs.keys() & CACHE_KEYWORDS:
-            kwargs[keyword] = self._own_layer(kwargs[keyword])
-        _free_lengths((args, kwargs))
-        return self.run(self.plain, args, kwargs)
+        with ExitStack() as after:
+            for keyword in kwargs.keys() & CACHE_KEYWORDS:
+                kwargs[keyword] = self._own_layer(kwargs[keyword], after)
+            _free_lengths((args, kwargs))
+            return self.run(self.plain, args, kwargs)
 
-    def _own_layer(self, cache: Cache) -> Cache:
+    def _own_layer(self, cache: Cache, after: ExitStack) -> Cache:
         index = getattr(self.attention, "layer_idx", None)
-        if index is None or not is_stock(cache) or not hasattr(cache, "layers"):
+        if index is None or not has_stock_update(cache) or not hasattr(cache, "layers"):
             return cache
         if index == len(cache.layers) and cache.layer_class_to_replicate:
             cache.layers.append(cache.layer_class_to_replicate())
         if index >= len(cache.layers) or type(cache.layers[index]) not in _KEYS_AND_VALUES:
             return cache
+        if cache.offloading:
+            _fetch(cache, index, next(chain(self.plain.parameters(), self.plain.buffers())).device)
+            after.callback(cache.offload, index, cache.only_non_sliding)
         is_packed = hasattr(self.attention, "kv_codec")
-        return OneLayer(packed_layer(cache, index) if is_packed else cache.layers[index])
+        layer = packed_layer(cache, index) if is_packed else cache.layers[index]
+        return OneLayer(layer, cache.offloading)
+
+
+def _fetch(cache: Cache, index: int, device: torch.device) -> None:
+    """What an offloaded cache does before an update, with streams that no graph should hold: wait
+    for this layer's history, and send for the next one's."""
+    computing = torch.cuda.default_stream(device)
+    computing.wait_stream(cache.prefetch_stream)
+    cache.prefetch_stream.wait_stream(computing)
+    cache.prefetch(index + 1, cache.only_non_sliding)
 
 
 def _free_lengths(inputs: object) -> None:

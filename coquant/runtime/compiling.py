@@ -24,7 +24,8 @@ from coquant.internals import (
 from coquant.kernels import backend
 from coquant.models.adapters import with_inner_model, without_wrapper
 from coquant.models.install import Packed
-from coquant.runtime.blocks import Args, CompiledBlock, Kwargs, Runner, run_block
+from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
+from coquant.runtime.cuda_graphs import BlockRunner
 from coquant.runtime.foreign import foreign_hook
 from coquant.runtime.forward import replace_forward, taped_step
 from coquant.runtime.plain import are_packed_alike
@@ -56,7 +57,7 @@ class _Graphs:
 
     def __init__(self, options: Kwargs) -> None:
         self.options = options
-        self.run: Runner = torch.compile(run_block, **_with_our_passes(options))  # type: ignore[call-overload]
+        self.run = BlockRunner(_with_our_passes(options))
         is_inductor = options.get("backend", "inductor") == "inductor"
         self.tapes = Tapes() if is_inductor and not options.get("disable") else None
         self.lock = threading.RLock()  # Dynamo cannot run a graph while it traces it
@@ -70,6 +71,7 @@ class _Graphs:
             if self.snapshot is None or not self.snapshot.holds(twin):
                 self.forward = self._mirror_forward(twin)
                 self.snapshot = Snapshot(twin)
+            self.run.begin_step()
             return self.forward(*args, **kwargs)
 
     def _mirror_forward(self, twin: nn.Module) -> Callable[..., object]:

@@ -60,8 +60,8 @@ def test_what_cannot_work_is_refused(folder):
         ({"subfolder": "missing"}, "no model folder"),
         ({"dtype": torch.int8}, "^dtype must be"),
         ({"dtype": "fp16"}, "^dtype must be"),
-        ({"device_map": {"model": "cpu", "lm_head": "disk"}}, "^A coquant .* one device"),
-        ({"device_map": "meta"}, "one device"),
+        ({"device_map": {"model": "cpu", "lm_head": "disk"}}, "^A coquant .* not offloaded"),
+        ({"device_map": "meta"}, "not offloaded"),
         ({"device_map": "cuda:99"}, "^The device 'cuda:99' is not available"),
     ):
         with pytest.raises((ValueError, FileNotFoundError), match=message):

@@ -15,11 +15,11 @@ from unittest import mock
 
 import torch
 import triton
-from torch._inductor.graph import GraphLowering
 from torch._inductor.codecache import PyCodeCache
+from torch._inductor.graph import GraphLowering
 from torch._inductor.runtime import triton_heuristics
-from triton.compiler import ASTSource
 from transformers import DynamicCache
+from triton.compiler import ASTSource
 
 import coquant
 from bench.launches import GPUS, pretending
@@ -38,8 +38,6 @@ sources = []
 
 def in_the_worker(lowering):
     sources.append(source := lowering.codegen()[0].value)
-    if path := os.environ.get("KEEP"):
-        Path(f"{path}{len(sources)}.py").write_text(source)
 
     def call(inputs):
         pickle.dump((source, inputs), worker.stdin)
@@ -64,7 +62,9 @@ class Complaints(logging.Handler):
 
 def compile_for_a_gpu(source):
     """With the types that Inductor declares, which are wider than an eager call's."""
-    for kernel in re.findall(r"async_compile.triton\('\w+_kernel\w*', \'\'\'(.*?)\'\'\'", source, re.S):
+    for kernel in re.findall(
+        r"async_compile.triton\('\w+_kernel\w*', \'\'\'(.*?)\'\'\'", source, re.S
+    ):
         with mock.patch.object(triton_heuristics, "user_autotune", declared):
             module = PyCodeCache.load(kernel)
         function, meta, sizes = next(v for v in vars(module).values() if isinstance(v, tuple))
@@ -78,7 +78,15 @@ def declared(configs, triton_meta, **_):
     return lambda function: (function, triton_meta, configs[0])
 
 
-model = quantized(tiny(num_hidden_layers=1, hidden_size=32, intermediate_size=32, num_attention_heads=2, num_key_value_heads=1))
+model = quantized(
+    tiny(
+        num_hidden_layers=1,
+        hidden_size=32,
+        intermediate_size=32,
+        num_attention_heads=2,
+        num_key_value_heads=1,
+    )
+)
 ids = steady_tokens(model, 1, 11)
 expected = prefill_and_decode(model, ids)
 

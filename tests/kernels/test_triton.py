@@ -1,17 +1,19 @@
+import contextlib
 import copy
 import re
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
-import triton
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
 import coquant
-from coquant.kernels.triton.attention import attention_kernel
-from coquant.kernels.triton.product import product_kernel
-from coquant.kernels.triton.projection import project_quantize_kernel
+from bench import launches, machine_code
+from bench.disassembly import read
+from coquant.kernels import operators
+from coquant.kernels.triton import launching
 from helpers import EIGHT_BITS, ROOT, distance, logits, python, quantized, tokens
 
 CHECKS = (
@@ -22,12 +24,9 @@ CHECKS = (
     "no:cacheprovider",
     Path(__file__).with_name("triton_checks.py"),
 )
-POINTERS = {
-    "*i8": "reflector signs codes high",
-    "*u8": "low keys values",
-    "*i32": "order",
-    "*fp16": "x gate gain query out key_basis value_basis",
-}
+INDUCTOR = partial(
+    python, Path(__file__).with_name("inductor_check.py"), PYTHONPATH=f"{ROOT}:{ROOT}/tests"
+)
 gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
 
@@ -35,45 +34,77 @@ def test_in_the_interpreter():
     python(*CHECKS, TRITON_INTERPRET=1)
 
 
-def ptx(kernel, architecture, constants, **types):
-    def kind(name):
-        if name in constants:
-            return "constexpr"
-        if name.endswith("_ptr"):
-            return next((t for t, names in POINTERS.items() if name[:-4] in names.split()), "*fp32")
-        return "fp32" if name in ("clip", "epsilon", "scale", "softcap") else "i32"
-
-    source = ASTSource(kernel, {name: kind(name) for name in kernel.arg_names} | types, constants)
-    compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32))
-    assert compiled.asm["cubin"]
-    return compiled.asm["ptx"]
+def test_inductors_programs_agree_with_eager():
+    INDUCTOR()
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.slow
+def test_inductors_programs_compile_for_a_gpu():
+    INDUCTOR("--compile")
+
+
 @pytest.mark.parametrize(
-    "bits", [4, pytest.param(6, marks=pytest.mark.slow), pytest.param(8, marks=pytest.mark.slow)]
+    "name, run, instruction",
+    [
+        ("sm_75", partial(launches.product, 512, 4, 8), r"IDP\.4A"),
+        ("sm_80", partial(launches.product, 512, 4, 8), r"IMMA"),
+        ("sm_90", partial(launches.attention, 1, False), r"HMMA"),
+    ],
 )
-def test_the_product_uses_integer_tensor_cores(architecture, bits):
-    constants = {"BITS": bits, "BIASED": True, "BLOCK_M": 64, "BLOCK_N": 64}
-    code = ptx(product_kernel, architecture, constants, low_ptr="*i8" if bits == 8 else "*u8")
-    instruction = "mma.sync" if architecture == 80 else "wgmma.mma_async"
-    assert re.search(rf"{instruction}\S*s32\.s8\.s8", code)
+def test_machine_code(name, run, instruction):
+    _tile, code = next(launches.compiled(name, run))
+    listing = read(code)
+    assert listing.spilled_bytes == 0 and listing.weight_loads == {16}
+    loops = listing.inner_loops()
+    assert loops and all(any(re.match(instruction, step.name) for step in loop) for loop in loops)
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
-def test_the_other_kernels_compile(architecture):
-    stages = dict.fromkeys(("GATED", "NORMED", "PERMUTED", "REFLECTED", "MIXED"), True)
-    options = dict.fromkeys(("NIBBLES", "MASKED", "CAPPED", "CAUSAL", "SINKS"), True)
-    for kernel, constants in (
-        (product_kernel, {"BITS": 4, "BIASED": False, "BLOCK_M": 1, "BLOCK_N": 32}),
-        (project_quantize_kernel, stages | {"LOW_BITS": 4, "HIGH_BITS": 8}),
-        (attention_kernel, options | {"WIDTH": 64}),
-    ):
-        assert f".target sm_{architecture}" in ptx(kernel, architecture, constants)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", launches.GPUS)
+def test_every_kernel_compiles_without_spills_and_loads_wide(name):
+    rows = list(machine_code.rows(name, [(4, 8), (3, 5), (2, 6)]))
+    ours = [row for row in rows if row["kernel"] in ("product", "routed_product", "attention")]
+    assert ours and [r for r in ours if (r["spills, B"], r["loads, B"]) != (0, "16")] == []
 
 
-def test_inductor_schedules_the_kernels_among_its_own():
-    python(Path(__file__).with_name("inductor_check.py"), PYTHONPATH=ROOT / "tests")
+def test_a_launch_is_on_its_tensors_device(monkeypatch):
+    current, seen = ["cuda:0"], []
+
+    @contextlib.contextmanager
+    def device(index):
+        current.append(str(index))
+        yield
+        current.pop()
+
+    kernel = {(1,): lambda *_: seen.append(current[-1])}
+    monkeypatch.setattr(torch.cuda, "device", device)
+    monkeypatch.setattr(launching, "target_of", lambda _: launching.Target(True, True, 32))
+    monkeypatch.setattr(launching, "tuned", lambda *_: kernel)
+    monkeypatch.setattr(launching, "wrap_triton", lambda kernel: kernel)
+    first, second = (mock.Mock(torch.Tensor, device=torch.device("cuda", n)) for n in (0, 1))
+    launching.launch(None, (), (1,), second, None, 3)
+    assert seen == ["cuda:1"]
+    with pytest.raises(RuntimeError, match="on one device, not on cuda:0 and cuda:1"):
+        launching.launch(None, (), (1,), first, second)
+
+
+@pytest.mark.parametrize(
+    "hip, major, warp, expected",
+    [(None, 7, 32, (True, False)), (None, 9, 32, (True, True)), ("7.0", 9, 64, (False, True))],
+)
+def test_the_kind_of_gpu(monkeypatch, hip, major, warp, expected):
+    properties = SimpleNamespace(major=major, warp_size=warp)
+    monkeypatch.setattr(torch.version, "hip", hip)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: properties)
+    assert launching.target_of(torch.device("cuda", 0)) == (*expected, warp)
+
+
+def test_a_gpu_before_turing_gets_the_reference(monkeypatch):
+    kernels_on = operators.gpu_kernels.__wrapped__
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda gpu: (7, 5 * gpu.index))
+    assert kernels_on(torch.device("cuda", 1)) is operators.triton_kernels()
+    with pytest.warns(UserWarning, match="reference on cuda:0, which is older than Turing"):
+        assert kernels_on(torch.device("cuda", 0)) is None
 
 
 @gpu

@@ -126,7 +126,8 @@ def test_inductor_gets_the_triton_kernels_as_nodes(packed_llama):
     assert passes.lower_to_triton(module) == 0  # these are CPU tensors
     assert passes.lower_to_triton(module, "cpu") > 0 and not operators(module)
     launches = [n for n in module.graph.nodes if "triton_kernel_wrapper" in str(n.target)]
-    assert len(launches) == 2 * (4 + 7 + 1) + 2
+    for tensor, count in (("low_ptr", 2 * 7 + 1), ("keys_ptr", 2), ("basis_ptr", 2 * 2)):
+        assert sum(tensor in launch.kwargs["kwargs"] for launch in launches) == count
 
 
 @pytest.mark.parametrize("decomposed", [False, True])

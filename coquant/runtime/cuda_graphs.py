@@ -1,0 +1,52 @@
+"""`mode="reduce-overhead"` for blocks that share one graph.
+
+A CUDA graph writes its outputs to the same memory at every replay, and torch takes each compiled
+call for a new step, after which that memory is free. So a block would overwrite the last block's
+result and the history of a growing cache. Here a step spans the whole model, and only those calls
+replay which leave nothing behind: one token, on a static cache.
+"""
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+from transformers.cache_utils import StaticLayer
+
+from coquant.runtime.blocks import Args, Kwargs, OneLayer, Runner, run_block
+
+_OPTION = "triton.cudagraphs"
+
+
+class BlockRunner:
+    """`run_block`, compiled with `options`."""
+
+    def __init__(self, options: Kwargs) -> None:
+        self.run: Runner = torch.compile(run_block, **options)  # type: ignore[call-overload]
+        self.replay: Runner | None = None
+        if isinstance(inductor := options.get("options"), dict) and inductor.get(_OPTION):
+            without = options | {"options": inductor | {_OPTION: False}}
+            self.replay, self.run = self.run, torch.compile(run_block, **without)  # type: ignore[call-overload]
+
+    def begin_step(self) -> None:
+        if self.replay is not None:
+            torch.compiler.cudagraph_mark_step_begin()
+
+    def __call__(self, block: nn.Module, args: Args, kwargs: Kwargs) -> object:
+        run = self.replay if self.replay is not None and _can_replay(args, kwargs) else self.run
+        return run(block, args, kwargs)
+
+
+def _can_replay(args: Args, kwargs: Kwargs) -> bool:
+    hidden = args[0] if args else kwargs.get("hidden_states")
+    if not isinstance(hidden, Tensor) or hidden.dim() != 3 or hidden.shape[1] != 1:
+        return False
+    caches = [value for value in kwargs.values() if isinstance(value, OneLayer)]
+    if caches and type(caches[0].layer) is StaticLayer and not caches[0].is_offloaded:
+        return caches[0].layer.is_initialized  # its buffers must not be a graph's own memory
+    if not hidden.is_cpu:
+        warnings.warn(
+            "This layer decodes without CUDA graphs, which need a static cache that is neither "
+            'offloaded nor sliding: pass cache_implementation="static".',
+            stacklevel=1,
+        )
+    return False
