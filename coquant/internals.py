@@ -1,28 +1,28 @@
 """Every private name of another library that coquant needs, each with its reason.
 
 A new release of torch, torchao or transformers may move these; nothing else in the package should
-then have to change. Methods that a subclass is meant to override (`_apply`,
+then have to change. Until then a `Speedup` is left out, with one warning, and any other use raises
+an error that names what is missing. Methods that a subclass is meant to override (`_apply`,
 `_load_from_state_dict`, torchao's `_apply_fn_to_data`) stay with their classes.
 """
 
 import copy
+import functools
+import pkgutil
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any, cast
+from importlib import metadata
+from typing import Any, NoReturn, cast
 
 import torch
 from torch import FunctionSchema, Tensor, nn
 
-# What a pass needs to trace its additions: the operators of a lowered graph, and the graph's mode.
-from torch._decomp import core_aten_decompositions
-from torch._guards import detect_fake_mode
-
-# The class of `torch.ops.aten.add.Tensor` and its like.
+# The class of `torch.ops.aten.add.Tensor` and its like. torchao cannot be imported without the
+# private names of this block either.
 from torch._ops import OpOverload
-from torch._subclasses.functional_tensor import FunctionalTensorMode, dispatch_functionalize
 from torch.export import ExportedProgram
 from torch.fx import Graph
-from torch.nn.modules import module as _module
 
 # The documented ways to write a tensor subclass and to watch operators, which have no public path.
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
@@ -34,7 +34,6 @@ from transformers import PreTrainedConfig, PreTrainedModel
 __all__ = [
     "OpOverload",
     "TorchDispatchMode",
-    "detect_fake_mode",
     "return_and_correct_aliasing",
     "tree_flatten",
     "tree_leaves",
@@ -42,12 +41,73 @@ __all__ = [
     "tree_unflatten",
 ]
 
+
+def _lack(path: str) -> str:
+    package = path.partition(":")[0].partition(".")[0]
+    return f"{package} {metadata.version(package)} has no {path.replace(':', '.')}"
+
+
+def _find(path: str) -> Any:
+    """`module:attribute`, or None."""
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        return None
+
+
+@functools.cache
+def _private(path: str) -> Any:
+    """`module:attribute` or, if it has moved, a function that says so."""
+
+    def missing(*_: object, **__: object) -> NoReturn:
+        raise RuntimeError(f"coquant cannot do this, because {_lack(path)}. {_WAY_OUT}")
+
+    found = _find(path)
+    return missing if found is None else found
+
+
+class Speedup:
+    """Something that only saves time, and the private names that it needs. `find_fault` says why
+    they do not work, if they are there but do not."""
+
+    def __init__(self, otherwise: str, find_fault: Callable[[], str | None] = lambda: None) -> None:
+        self.otherwise, self.find_fault = otherwise, find_fault
+        self.paths: list[str] = []
+
+    def needs(self, path: str) -> str:
+        self.paths.append(path)
+        return path
+
+    @functools.cached_property
+    def is_available(self) -> bool:
+        missing = [path for path in self.paths if _find(path) is None]
+        fault = f"{_lack(missing[0])}. {_WAY_OUT}" if missing else self.find_fault()
+        if fault:
+            warnings.warn(f"{self.otherwise}, which is slower, because {fault}", stacklevel=3)
+        return not fault
+
+
+def _misses_changes() -> str | None:
+    """Under Python 3.13.0 `dict_version` stays the same when an attribute is set."""
+    module = nn.Module()
+    before = dict_version(vars(module))
+    module.training = False
+    if dict_version(vars(module)) != before:
+        return None
+    return "this Python does not report changes to a model. Install its newest patch release."
+
+
+_WAY_OUT = "Upgrade coquant, or install a release that its docs/install.md lists as tested."
+TAPING = Speedup("coquant decodes in eager PyTorch", _misses_changes)
+COMPILING = Speedup("coquant.compile leaves models uncompiled", _misses_changes)
+UPCASTING = Speedup("coquant leaves a float model's products in half precision")
+
 # A tensor subclass without storage is made, and calls the plain operator, only through these.
-make_wrapper_subclass = Tensor._make_wrapper_subclass
-DisableTorchFunctionSubclass = torch._C.DisableTorchFunctionSubclass
+make_wrapper_subclass = _private("torch:Tensor._make_wrapper_subclass")
+DisableTorchFunctionSubclass = _private("torch._C:DisableTorchFunctionSubclass")
 
 # What `F.grouped_mm` calls, and so what a mode that watches functions sees of it.
-grouped_product = torch._grouped_mm
+grouped_product = _private(UPCASTING.needs("torch:_grouped_mm"))
 
 
 def handles_operator(subclass: Any, operator: object) -> bool:
@@ -89,16 +149,26 @@ def forward_tables(module: nn.Module) -> list[object]:
 
 
 # An assertion that a tracer learns from, where `if` would make it fix the size.
-check_shape = torch._check
+check_shape = _private("torch:_check")
 # What export leaves behind each cast.
-METADATA_CHECK = torch.ops.aten._assert_tensor_metadata.default
+METADATA_CHECK = _private("torch:ops.aten._assert_tensor_metadata.default")
+# The mode in which a pass traces its additions to a graph.
+detect_fake_mode = _private("torch._guards:detect_fake_mode")
 Decompositions = Mapping[OpOverload, Callable[..., object]]
 
-GLOBAL_HOOKS = (_module._global_forward_pre_hooks, _module._global_forward_hooks)
+
+def _for_tapes_and_graphs(path: str) -> Any:
+    return _private(TAPING.needs(COMPILING.needs(path)))
+
+
+GLOBAL_HOOKS = (
+    _for_tapes_and_graphs("torch.nn.modules.module:_global_forward_pre_hooks"),
+    _for_tapes_and_graphs("torch.nn.modules.module:_global_forward_hooks"),
+)
 
 # A number that changes with any entry of a dictionary. Comparing the entries of a model's thousands
 # of dictionaries would take a tenth of a small model's decoding step.
-dict_version: Callable[[Any], int] = torch._C._dynamo.guards.dict_version
+dict_version: Callable[[Any], int] = _for_tapes_and_graphs("torch._C:_dynamo.guards.dict_version")
 
 
 def schema_of(operator: OpOverload) -> FunctionSchema:
@@ -106,52 +176,60 @@ def schema_of(operator: OpOverload) -> FunctionSchema:
     return operator._schema
 
 
+_INTERCEPTORS = [
+    _for_tapes_and_graphs("torch._C:_len_torch_function_stack"),
+    _for_tapes_and_graphs("torch._C:_len_torch_dispatch_stack"),
+    _for_tapes_and_graphs("torch._C:_are_functorch_transforms_active"),
+    torch.jit.is_tracing,
+]
+
+
 def is_intercepted() -> bool:
     """Whether a mode, tracer or transform expects to see each operator of this thread."""
-    modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
-    return bool(modes) or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    return any(count() for count in _INTERCEPTORS)
 
 
-def is_profiling() -> bool:
-    """Telling an idle profiler of each step of a tape would cost more than the smallest steps."""
-    return torch.autograd._profiler_enabled()
+# Telling an idle profiler of each step of a tape would cost more than the smallest steps.
+is_profiling: Callable[[], bool] = _private(TAPING.needs("torch.autograd:_profiler_enabled"))
+
+# These are looked up when they are used, since importing Dynamo takes a second.
+_MARK_DYNAMIC = COMPILING.needs("torch._dynamo:maybe_mark_dynamic")
+_PATCH_DYNAMO = COMPILING.needs("torch._dynamo.config:patch")
+_STATIC_LAYERS = COMPILING.needs("torch._dynamo.config:force_nn_module_property_static_shapes")
+_MODE_OPTIONS = COMPILING.needs("torch._inductor:list_mode_options")
+_GRAPH_PASS = COMPILING.needs("torch._inductor.custom_graph_pass:CustomGraphPass")
+_HASH_FILES = COMPILING.needs("torch._inductor.custom_graph_pass:get_hash_for_files")
 
 
 def mark_dynamic(tensor: Tensor, dims: int | list[int]) -> None:
-    """Documented, but only under this name. Importing Dynamo takes a second, so it waits."""
-    from torch._dynamo import maybe_mark_dynamic
-
-    maybe_mark_dynamic(tensor, dims)
+    """Documented, but only under this name."""
+    _private(_MARK_DYNAMIC)(tensor, dims)
 
 
 def dynamic_layer_attributes() -> AbstractContextManager[object]:
     """Without this, Dynamo ignores `mark_dynamic` on whatever it reaches through an `nn.Linear`."""
-    from torch._dynamo import config
-
-    return config.patch(force_nn_module_property_static_shapes=False)
+    return _private(_PATCH_DYNAMO)(_STATIC_LAYERS.partition(":")[2], False)
 
 
 def core_decompositions() -> Decompositions:
-    return cast(Decompositions, core_aten_decompositions())
+    return cast(Decompositions, _private("torch._decomp:core_aten_decompositions")())
 
 
 def inductor_decompositions() -> Decompositions:
     """What a pass adds to Inductor's graph must already be in the operators that it expects."""
-    from torch._inductor.decomposition import select_decomp_table
-
-    return select_decomp_table()
+    return _private("torch._inductor.decomposition:select_decomp_table")()
 
 
 def functionalized(function: Callable[..., object]) -> Callable[..., object]:
     """`torch.func.functionalize` cannot see into a Triton launch, which writes to its arguments."""
-    return dispatch_functionalize(function, FunctionalTensorMode())
+    module = "torch._subclasses.functional_tensor"
+    mode = _private(f"{module}:FunctionalTensorMode")()
+    return _private(f"{module}:dispatch_functionalize")(function, mode)
 
 
 def compile_ahead_of_time(program: ExportedProgram, path: str) -> None:
     """AOTInductor is documented under this name."""
-    from torch._inductor import aoti_compile_and_package
-
-    aoti_compile_and_package(program, package_path=path)
+    _private("torch._inductor:aoti_compile_and_package")(program, package_path=path)
 
 
 def inductor_options(
@@ -159,17 +237,15 @@ def inductor_options(
 ) -> dict[str, object]:
     """Those of `mode`, with `run` as a last pass. Inductor caches a graph only if the pass is of
     its own class, and says which files it depends on."""
-    from torch._inductor import list_mode_options
-    from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 
-    class LastPass(CustomGraphPass):
+    class LastPass(_private(_GRAPH_PASS)):  # type: ignore[misc]
         def __call__(self, graph: Graph) -> None:
             run(graph)
 
         def uuid(self) -> bytes:
-            return get_hash_for_files(tuple(sources), extra=version)
+            return _private(_HASH_FILES)(tuple(sources), extra=version)
 
-    preset = list_mode_options(str(mode or "default"))
+    preset = _private(_MODE_OPTIONS)(str(mode or "default"))
     return preset | {"post_grad_custom_post_pass": LastPass(), "size_asserts": False}
 
 
@@ -181,6 +257,9 @@ def attention_name(config: PreTrainedConfig) -> str | None:
 def set_attention_name(config: PreTrainedConfig, name: str | None) -> None:
     """The public setter also changes the vision tower and every other part of the model."""
     config._attn_implementation_internal = name
+    if attention_name(config) != name:  # a write to a name that has moved raises nothing
+        lack = _lack("transformers:PreTrainedConfig._attn_implementation_internal")
+        raise RuntimeError(f"coquant cannot choose a model's attention, because {lack}. {_WAY_OUT}")
 
 
 def expert_steps(experts: nn.Module) -> tuple[Callable[..., Tensor] | None, ...]:

@@ -3,7 +3,6 @@
 import os
 import shutil
 import uuid
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from coquant.checkpoint.manifest import Manifest, checksums, encode_manifest
 from coquant.checkpoint.publishing import publish
 from coquant.checkpoint.shards import INDEX
 from coquant.checkpoint.verifying import check_opens
+from coquant.models.binding import bind
 from coquant.models.install import Packed
 from coquant.models.methods import guard_methods
 from coquant.runtime.forward import install_fast_path
@@ -34,7 +34,7 @@ def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
     guard_methods(model)
     if isinstance(model, PreTrainedModel):
         mark_config(model.config, record["recipe"])
-        vars(model)["save_pretrained"] = partial(save_pretrained, model)
+        bind(model, "save_pretrained", save_pretrained)
     install_fast_path(model)
 
 

@@ -2,7 +2,6 @@
 or refuses before anything has changed."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NoReturn
 
 from torch import Tensor, nn
@@ -10,6 +9,7 @@ from transformers import PreTrainedModel
 
 from coquant.attention.interface import NAME
 from coquant.internals import attention_name, set_attention_name
+from coquant.models.binding import bind
 from coquant.models.footprint import footprint
 from coquant.models.install import Packed
 from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
@@ -28,7 +28,7 @@ def guard_methods(model: nn.Module) -> None:
             vars(module)["to_empty"] = _to_empty
         if isinstance(module, PreTrainedModel):
             for method in _PRETRAINED_METHODS:
-                vars(module)[method.__name__] = partial(method, module)
+                bind(module, method.__name__, method)
             if module is not model:
                 vars(module)["save_pretrained"] = _save_a_part
 

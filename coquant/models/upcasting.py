@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from coquant.internals import grouped_product
+from coquant.internals import UPCASTING, grouped_product
 
 _SLICE = 2**18  # values
 _FEATURES = {
@@ -30,7 +30,7 @@ def upcasting(model: nn.Module) -> AbstractContextManager[object]:
     """Inside the block, `model`'s slow products sum in float32, and are then rounded as before."""
     plain = (p for p in model.parameters() if type(p) is nn.Parameter and p.dim() > 1)
     dtypes = slow_dtypes() & {parameter.dtype for parameter in plain}
-    return _Upcasting(dtypes) if dtypes else nullcontext()
+    return _Upcasting(dtypes) if dtypes and UPCASTING.is_available else nullcontext()
 
 
 class _Upcasting(TorchFunctionMode):

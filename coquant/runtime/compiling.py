@@ -15,6 +15,7 @@ from transformers import PreTrainedModel
 import coquant.passes as passes
 from coquant.checkpoint.saving import mark_quantized
 from coquant.internals import (
+    COMPILING,
     dynamic_layer_attributes,
     inductor_options,
     is_intercepted,
@@ -23,11 +24,12 @@ from coquant.internals import (
 )
 from coquant.kernels import backend
 from coquant.models.adapters import with_inner_model, without_wrapper
+from coquant.models.binding import bind, is_ours
 from coquant.models.install import Packed
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
 from coquant.runtime.cuda_graphs import BlockRunner
 from coquant.runtime.foreign import foreign_hook
-from coquant.runtime.forward import replace_forward, taped_step
+from coquant.runtime.forward import taped_step
 from coquant.runtime.plain import are_packed_alike
 from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.tapes import Tapes
@@ -44,11 +46,17 @@ def compile(model: nn.Module, **options: object) -> nn.Module:
         raise ValueError("coquant.compile takes a quantized model; use torch.compile for others.")
     if next(iter(packed.weights.values())).is_cpu:
         backend()  # loads the C++ kernels, so that the graphs call them directly
+    if "forward" in vars(model) and not is_ours(model.forward):
+        reason = "its forward pass has been replaced; replace the twin's instead"
+        warnings.warn(f"This model runs uncompiled, because {reason}.", stacklevel=2)
+        return model
+    if not COMPILING.is_available:
+        return model
     twin = copy.copy(model)
     vars(twin)["coquant_source"] = model  # the hooks that they share refer to it only weakly
     if (record := vars(model).get("coquant_record")) is not None:
         mark_quantized(twin, record)
-    replace_forward(twin, _forward, _Graphs(options))
+    bind(twin, "forward", _forward, _Graphs(options))
     return twin
 
 

@@ -5,14 +5,14 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
-from types import MethodType
 
 import torch
 from torch import nn
 from transformers import PreTrainedModel
 
-from coquant.internals import is_intercepted
+from coquant.internals import TAPING, is_intercepted
 from coquant.kernels import backend
+from coquant.models.binding import bind
 from coquant.runtime.tape.step import Call
 from coquant.runtime.tapes import SWITCH, Tapes
 
@@ -20,15 +20,7 @@ from coquant.runtime.tapes import SWITCH, Tapes
 def install_fast_path(model: nn.Module) -> None:
     """Unless the model cannot decode, or its forward pass has been replaced already."""
     if isinstance(model, PreTrainedModel) and model.can_generate() and "forward" not in vars(model):
-        replace_forward(model, _forward, Tapes())
-
-
-def replace_forward(module: nn.Module, function: Callable[..., object], state: object) -> None:
-    """`function(module, state, ...)`, with the signature of the class's, which `generate` reads.
-    Unlike a method or a closure, this survives copying and pickling."""
-    own = MethodType(type(module).forward, module)
-    forward = functools.partial(function, module, state)
-    vars(module)["forward"] = functools.update_wrapper(forward, own, ("__name__", "__doc__"), ())
+        bind(model, "forward", _forward, Tapes())
 
 
 def _forward(model: nn.Module, tapes: Tapes, /, *args: object, **kwargs: object) -> object:
@@ -53,9 +45,9 @@ def _may_replay() -> bool:
     switch = os.environ.get(SWITCH) or "1"
     if switch not in ("0", "1"):
         raise ValueError(f"{SWITCH} must be 0 or 1, not {switch!r}.")
-    return switch == "1" and not (
-        torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or is_intercepted()
-    )
+    if switch == "0" or torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"):
+        return False
+    return TAPING.is_available and not is_intercepted()
 
 
 def _decoding_call(

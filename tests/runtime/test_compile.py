@@ -177,6 +177,13 @@ def test_changed_code_changes_the_cache_key(packed_llama, monkeypatch):
     assert weight._stable_hash_for_caching() != before
 
 
+def test_a_forward_pass_set_on_the_model_is_not_dropped(packed_llama):
+    model = copy.deepcopy(packed_llama)
+    model.forward = lambda ids: -ids
+    with pytest.warns(UserWarning, match="runs uncompiled, because its forward"):
+        assert coquant.compile(model)(5) == -5
+
+
 def test_a_float_model_is_refused(llama):
     with pytest.raises(ValueError, match="takes a quantized model"):
         coquant.compile(llama)

@@ -273,6 +273,13 @@ def test_a_copy_runs_its_own_weights(model):
     assert torch.equal(decode(model), expected) and not torch.equal(decode(twin), expected)
 
 
+def test_a_shallow_copy_runs_and_saves_itself(model):
+    before, twin = decode(model), copy.copy(model)
+    twin._modules = twin._modules | {"lm_head": nn.Identity()}
+    assert assert_as_eager(twin).shape[-1] == model.config.hidden_size
+    assert torch.equal(decode(model), before) and twin.save_pretrained.args[0] is twin
+
+
 def test_other_calls_stay_eager(model, replays):
     static, dynamic = StaticCache(model.config, 16), DynamicCache()
     for token in tokens(1, 4).split(1, 1):
