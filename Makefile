@@ -1,23 +1,44 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet
+PIP := $(BIN)/python -m pip install
 TORCH := torch==2.13.0
 VLLM_VENV ?= $(VENV)-vllm
 
-.PHONY: demo test test-all test-vllm lint vllm
+.PHONY: demo test test-all test-oldest test-newest test-vllm lint vllm wheel
 
 demo: $(VENV)/base
+	@echo "==> Starting the demo"
 	$(BIN)/python -m bench.demo
 
 test: $(VENV)/dev
 	$(BIN)/python -m pytest -m "not slow"
 
-# Also needs, on Debian: libsimde-dev qemu-user g++-aarch64-linux-gnu
+# Also needs, on Debian: clang libsimde-dev qemu-user g++-aarch64-linux-gnu
 test-all: $(VENV)/dev
 	$(PIP) -e ".[executorch]"
 	$(BIN)/python -m pytest
-	$(MAKE) test-vllm
+	$(MAKE) test-oldest test-newest test-vllm
+
+wheel: $(VENV)/dev
+	rm -rf dist
+	COQUANT_REQUIRE_KERNELS=1 $(BIN)/python -m build
+
+# One wheel, beside the lower bounds of pyproject.toml and beside the newest that pip offers.
+test-oldest: wheel
+	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/torch
+	sed -n '/^dependencies/,/^]/s/^ *"\([^"]*\)>=\([^"]*\)".*/\1==\2/p' pyproject.toml > dist/oldest.txt
+	$(call check_wheel,$(VENV)-oldest,--constraint dist/oldest.txt)
+
+test-newest: wheel
+	$(PYTHON) -m venv $(VENV)-newest
+	$(call check_wheel,$(VENV)-newest,--upgrade --upgrade-strategy eager)
+
+define check_wheel
+$(1)/bin/python -m pip uninstall --quiet --yes coquant
+$(1)/bin/python -m pip install $(2) dist/*.whl pytest peft
+PYTHON=$(abspath $(1))/bin/python .ci/check-wheel
+endef
 
 test-vllm: vllm
 	$(VLLM_VENV)/bin/python -m pip install --quiet pytest
@@ -34,6 +55,7 @@ lint: $(VENV)/dev
 
 # With no GPU, take a CPU build of torch: one that pip already sees, or else PyTorch's own.
 $(VENV)/torch:
+	@echo "==> Making $(VENV), and installing torch"
 	$(PYTHON) -m venv $(VENV)
 	if command -v nvidia-smi >/dev/null; then $(PIP) $(TORCH); else \
 	  $(PIP) $(TORCH)+cpu || \
@@ -42,6 +64,7 @@ $(VENV)/torch:
 	touch $@
 
 $(VENV)/base: pyproject.toml $(VENV)/torch
+	@echo "==> Installing coquant and what it needs"
 	$(PIP) -e .
 	touch $@
 

@@ -2,6 +2,7 @@
 
 import copy
 import statistics
+import sys
 from functools import partial
 
 import coquant  # isort: skip
@@ -16,11 +17,17 @@ from coquant.evaluation.likelihood import evaluate
 NAME, PROMPT, NEW = "distilbert/distilgpt2", "The best way to learn a language is", 40
 
 
+def say(step: str) -> None:
+    print(f"==> {step}", file=sys.stderr, flush=True)
+
+
 def main() -> None:
+    say(f"Loading {NAME}")
     original, tokenizer = (
         AutoModelForCausalLM.from_pretrained(NAME),
         AutoTokenizer.from_pretrained(NAME),
     )
+    say("Calibrating and quantizing")
     model = copy.deepcopy(original)
     quantize_(model, coquant.coquant_config(coquant.calibrate(model, samples=32, seq_len=256)))
 
@@ -32,6 +39,7 @@ def main() -> None:
         )
         for name, own in models.items()
     }
+    say("Measuring both models")
     unseen = sample_windows(original, 8, 128, seed=1)
     divergence = {"float": 0.0, "coquant": evaluate(model, unseen, original)["kl"]}
     seconds = race(writers, 5)

@@ -17,7 +17,7 @@ from coquant.kernels.cpu.compiler import SOURCES, platform_targets
 
 NAME = "distilbert/distilgpt2"
 
-warnings.filterwarnings("error", "coquant is running|This model decodes in eager")
+warnings.filterwarnings("error", "coquant is running|coquant decodes|This model decodes in eager")
 package = Path(coquant.__file__).parent
 assert Path(coquant.passes.__file__).is_relative_to(package), "this is a checkout"
 assert (package / "evaluation/report.html").exists()
