@@ -16,6 +16,7 @@ from coquant.models.install import install_codecs, install_weight, own_config, s
 from coquant.models.offload import execution_device
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.loop import Quantizer
+from coquant.pipeline.planner import Planner
 from coquant.pipeline.resources import check_resources
 from coquant.recipes import Recipe, make_recipe
 from coquant.tensor import SubspaceQuantizedTensor
@@ -102,12 +103,15 @@ def coquant_config(
 ) -> CoQuantConfig:
     """A config for `torchao.quantization.quantize_`.
 
-    Overrides: `low_bits`, `high_bits`, `high_fraction`, `objective`, `kv_cache`, `head_bits` and
-    `seed`. docs/recipes.md explains them and the recipes.
+    Overrides: `low_bits`, `high_bits`, `high_fraction`, `objective`, `kv_cache`, `head_bits`,
+    `activation_bits` and `seed`; or a size, as `bits=3.5` or `size="4GB"`.
+    docs/recipes.md explains them and the recipes.
     """
     if not isinstance(calib, Calibration):
         raise TypeError(
             f"coquant_config takes a Calibration, not {type(calib).__name__}: "
             "quantize_(model, coquant_config(coquant.calibrate(model, texts)))"
         )
-    return CoQuantConfig(calib, make_recipe(recipe, **overrides))
+    settings = make_recipe(recipe, **overrides)
+    Planner(calib.model, calib.structure, settings)  # refuses a size that cannot be reached
+    return CoQuantConfig(calib, settings)

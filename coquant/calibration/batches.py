@@ -22,6 +22,7 @@ from coquant.discovery.watching import reads_texts_joined
 
 SAMPLES, SEQ_LEN = 32, 512
 _BATCH_TOKENS = 2048
+_HELD_OUT = 4
 _LOOKAHEAD = 100
 _EMPTY = "The calibration data is empty; give it some text, or None for the model's own."
 
@@ -56,6 +57,26 @@ def make_batches(
         windows = windows_of(texts, tokenizer, count, length, seed, join=reads_texts_joined(model))
     _check_tokens(model, windows)
     return _group(windows)
+
+
+def held_out_windows(
+    model: PreTrainedModel,
+    data: object,
+    tokenizer: PreTrainedTokenizerBase,
+    seen: list[Batch],
+    seq_len: int | None,
+    seed: int,
+) -> list[Tensor]:
+    """A few more windows from the source of `seen`, if it has any that are not among those."""
+    rows = {tuple(row) for batch in seen for row in batch.kwargs["input_ids"].tolist()}
+    count = min(_HELD_OUT, -(-len(rows) // 4))
+    if data is None:  # short ones, since each token costs a step
+        return sample_windows(model, 2 * count, min(window_length(model, seq_len), 128), seed + 1)
+    with warnings.catch_warnings(action="ignore"):  # calibration has given them already
+        more = make_batches(model, data, tokenizer, len(rows) + count, seq_len, seed + 1)
+    fresh = [row for batch in more for row in batch.kwargs["input_ids"] if len(row) > 1]
+    fresh = [row for row in fresh if tuple(row.tolist()) not in rows]
+    return fresh[:: max(1, len(fresh) // count)][:count]
 
 
 def load_tokenizer(name: str, trust_remote_code: bool | None = None) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from coquant.checkpoint.shards import Shards
 from coquant.models.footprint import describe_reasons
-from coquant.recipes import OVERRIDES
+from coquant.recipes import OPTIONAL, OVERRIDES
 
 CARD = "README.md"
 _LOSS = "\n## Measured loss\n\n"
@@ -51,7 +51,8 @@ def write_card(folder: Path, weights: int) -> None:
     if floats := {name: str(reason) for name, reason in manifest["floats"].items()}:
         lines.append(f"\nLeft in float: {_code(describe_reasons(floats))}")
     lines.append("\n## Recipe\n")
-    lines += [f"- {key}: {_code(recipe[key])}" for key in ("name", *OVERRIDES) if key in recipe]
+    shown = {key for key, value in recipe.items() if value is not None or key not in OPTIONAL}
+    lines += [f"- {key}: {_code(recipe[key])}" for key in ("name", *OVERRIDES) if key in shown]
     unmeasured = "None. `coquant eval FOLDER --against FLOAT_MODEL --card` adds it.\n"
     (folder / CARD).write_bytes(_sealed("\n".join(lines) + "\n" + _LOSS + unmeasured))
 
@@ -60,7 +61,7 @@ def with_loss(folder: Path, method: Mapping[str, object], figures: Mapping[str, 
     """The folder's card, with this measurement in place of any other."""
     lines = [f"- {_code(name)}: {_code(value)}" for name, value in {**method, **figures}.items()]
     opening = own_card(folder).partition(_LOSS)[0]
-    return _sealed(f"{opening}{_LOSS}From `coquant eval`:\n\n" + "\n".join(lines) + "\n")
+    return _sealed(f"{opening}{_LOSS}" + "\n".join(lines) + "\n")
 
 
 def own_card(folder: Path) -> str:

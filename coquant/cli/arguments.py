@@ -127,6 +127,8 @@ def _add_output(add: Callable[..., object], metavar: str) -> None:
 def _add_overrides(add: Callable[..., object]) -> None:
     """A flag that is not given leaves the recipe's own value. `make_recipe` checks the others."""
     add = partial(add, default=argparse.SUPPRESS)
+    add("--bits", type=float, metavar="B", help="bits per block weight, all counted: 2.5 to 8")
+    add("--size", metavar="SIZE", help="of the whole checkpoint's weights, such as 4GB or 900MB")
     add("--low-bits", type=int, metavar="N", help="bits of the low subspace, 2 to 8")
     add("--high-bits", type=int, metavar="N", help="bits of the high subspace, up to 8")
     add("--high-fraction", type=float, metavar="F", help="its share of the dimensions, 0 to 0.5")
@@ -138,6 +140,7 @@ def _add_overrides(add: Callable[..., object]) -> None:
     )
     add("--head-bits", type=head_bits, metavar="N", help="4 to 8, or none to leave it in float")
     add("--seed", type=int, metavar="N", help="of the rotations and the calibration windows")
+    _add_activation_bits(add)
 
 
 def _add_data(add: Callable[..., object], default: str, samples: str) -> None:

@@ -4,13 +4,17 @@ import os
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from coquant.calibration.batches import SAMPLES, load_tokenizer, window_length
+import torch
+
+from coquant.calibration.batches import SAMPLES, held_out_windows, load_tokenizer, window_length
 from coquant.calibration.calibrate import prepare
 from coquant.calibration.files import read_source
+from coquant.calibration.records import Document
 from coquant.calibration.text import characters_needed
 from coquant.checkpoint import card, verifying
 from coquant.checkpoint.configs import read_config
@@ -19,13 +23,16 @@ from coquant.checkpoint.options import open_device
 from coquant.checkpoint.publishing import commit
 from coquant.cli.opening import open_float, open_model
 from coquant.deploy.targets import write_program
+from coquant.discovery.probe import probe
+from coquant.discovery.structure import Batch
 from coquant.evaluation import likelihood
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
 from coquant.models.activation_bits import has_reply_bits
 from coquant.models.footprint import footprint
 from coquant.pipeline.loop import Quantizer
-from coquant.pipeline.streaming import Workspace, count_weights
+from coquant.pipeline.planner import Planner
+from coquant.pipeline.streaming import Loss, Workspace, count_weights
 from coquant.pipeline.team import launched_team
 from coquant.recipes import OVERRIDES, make_recipe
 
@@ -49,25 +56,29 @@ def quantize(options: Namespace) -> Result:
                 raise ValueError(
                     f"{options.model} is already quantized; start from its float weights."
                 )
-            tokenizer, data = load_tokenizer(options.model, trust), None
+            tokenizer, data = load_tokenizer(options.model, trust), _calibration_data(options)
             # Weights are read from their files as needed. Sampling reads all of them for every
             # token, so then they stay mapped, and the system keeps what it has room for.
             placement: dict[str, Any] = {}
-            if options.data is not None:
-                characters = characters_needed(
-                    (options.samples or SAMPLES) * (options.seq_len or 2048)
-                )
-                data = read_source(options.data, options.column, characters, "train")
+            if data is not None:
                 placement = {
                     "device_map": {"": "disk"},
                     "offload_folder": workspace.folder / f"offload-{team.rank}",
                 }
             model = open_float(options.model, config, trust_remote_code=trust, **placement)
+            if data is None and recipe.is_sized and model.can_generate():  # sampling takes long
+                example = Batch.of_tokens(torch.arange(4)[None])
+                Planner(model, probe(model, example), recipe)
             calibration = prepare(
                 model, data, tokenizer, options.samples, options.seq_len, recipe.seed
             )
             quantizer = Quantizer(calibration, recipe, device, team)
-            workspace.quantize(calibration, quantizer, tokenizer)
+
+            def held_out() -> list[torch.Tensor]:
+                text, seen = _calibration_data(options), calibration.batches
+                return held_out_windows(model, text, tokenizer, seen, options.seq_len, recipe.seed)
+
+            loss = workspace.quantize(calibration, quantizer, tokenizer, held_out)
     if not team.leads:
         return None, ""
     size = sum(path.stat().st_size for path in workspace.output.glob("model*.safetensors"))
@@ -77,10 +88,26 @@ def quantize(options: Namespace) -> Result:
         "bytes": size,
         "bits_per_weight": bits,
         "seconds": seconds,
+        "held_out": None if isinstance(loss, str) else loss,
     }
+    wrote = f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight."
+    return result, f"{wrote}\n{_describe_loss(loss)}"
+
+
+def _calibration_data(options: Namespace) -> Iterator[Document] | None:
+    if options.data is None:
+        return None
+    characters = characters_needed((options.samples or SAMPLES) * (options.seq_len or 2048))
+    return read_source(options.data, options.column, characters, "train")
+
+
+def _describe_loss(loss: Loss) -> str:
+    if isinstance(loss, str):
+        return f"The loss was not measured, since {loss}; `coquant eval --against` does that."
+    error = f" ± {loss['kl_stderr']:.2g}" if "kl_stderr" in loss else ""
     return (
-        result,
-        f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight.",
+        f"On {loss['tokens']:,} held-out tokens: KL {loss['kl']:.4f}{error} nats from the float "
+        f"model, and the same top token {loss['top_agreement']:.0%} of the time."
     )
 
 

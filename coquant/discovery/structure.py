@@ -68,6 +68,15 @@ class Site:
     def name(self) -> str:
         return self.linears[0]
 
+    @property
+    def of_experts(self) -> bool:
+        return self.routed or self.source not in self.linears
+
+    @property
+    def kin(self) -> str:
+        """Equal for the sites that one kernel runs together: a layer's experts' own."""
+        return self.name.rpartition(".")[0] if self.of_experts else self.name
+
 
 @dataclass
 class AttentionLayer:

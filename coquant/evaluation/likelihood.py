@@ -1,7 +1,7 @@
 """Perplexity, and distance from the float model's predictions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -17,6 +17,7 @@ from coquant.models.upcasting import upcasting
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1"
 MOST_CHARACTERS = 2**23
+_FIGURES = ["loss", "float_loss", "kl", "top_agreement"]
 
 
 def read_windows(
@@ -32,9 +33,12 @@ def read_windows(
     return spread_windows(tokenize(text, tokenizer), count, length)
 
 
-def _log_probabilities(model: PreTrainedModel, window: Tensor) -> Iterator[Tensor]:
+def _logits(model: PreTrainedModel, window: Tensor) -> Tensor:
     with evaluating(model), upcasting(model):
-        logits = model(window[None].to(execution_device(model)), use_cache=False).logits[0]
+        return model(window[None].to(execution_device(model)), use_cache=False).logits[0]
+
+
+def _log_probabilities(logits: Tensor) -> Iterator[Tensor]:
     return (rows.float().log_softmax(-1).cpu() for rows in logits[:-1].split(64))
 
 
@@ -47,11 +51,21 @@ def evaluate(
     windows = [window for window in windows if len(window) > 1]
     if not windows:
         raise ValueError("The text is too short to evaluate on: it needs at least two tokens.")
-    names = ["loss"] + ["float_loss", "kl", "top_agreement"] * (against is not None)
-    sums = torch.zeros(len(windows), len(names), dtype=torch.float64)
-    for row, window in zip(sums, tqdm(windows, "Evaluating", delay=2), strict=True):
-        expected = None if against is None else _log_probabilities(against, window)
-        for q, targets in zip(_log_probabilities(model, window), window[1:].split(64), strict=True):
+    pairs = (
+        (_logits(model, window), None if against is None else _logits(against, window))
+        for window in tqdm(windows, "Evaluating", delay=2)
+    )
+    return compare(windows, pairs)
+
+
+def compare(
+    windows: Sequence[Tensor], logits: Iterable[tuple[Tensor, Tensor | None]]
+) -> dict[str, float]:
+    """`logits` holds, for each window, the model's and perhaps the float model's."""
+    sums = torch.zeros(len(windows), len(_FIGURES), dtype=torch.float64)
+    for row, window, (got, exact) in zip(sums, windows, logits, strict=True):
+        expected = None if exact is None else _log_probabilities(exact)
+        for q, targets in zip(_log_probabilities(got), window[1:].split(64), strict=True):
             figures = [F.nll_loss(q, targets, reduction="sum")]
             if expected is not None:
                 p = next(expected)
@@ -60,8 +74,9 @@ def evaluate(
                 figures.append(F.nll_loss(p, targets, reduction="sum"))
                 figures.append(F.kl_div(q, p, reduction="sum", log_target=True))
                 figures.append((p.argmax(-1) == q.argmax(-1)).sum())
-            row += torch.stack(figures)
-    return _summary(names, sums, torch.tensor([len(window) - 1 for window in windows]))
+            row[: len(figures)] += torch.stack(figures)
+    counts = torch.tensor([len(window) - 1 for window in windows])
+    return _summary(_FIGURES[: len(figures)], sums[:, : len(figures)], counts)
 
 
 def _summary(names: list[str], sums: Tensor, counts: Tensor) -> dict[str, float]:

@@ -4,6 +4,7 @@ import base64
 import io
 import math
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,13 @@ import jinja2
 from torch import nn
 
 from coquant.extras import require
+from coquant.formats.packing import high_stored_bits
 from coquant.models.footprint import describe_reasons, footprint
 from coquant.models.install import Packed
+from coquant.tensor import SubspaceQuantizedTensor
 
 _WORST, _PANELS = 8, 8
+_STORED = ("activation_share", "weight_share", "predicted", "measured")
 
 
 @dataclass
@@ -24,10 +28,18 @@ class _Site:
     width: int
     high: int
     activation_bits: int
+    rank: int
+    weights: int
+    bytes: int
+    widths: str  # of each linear's low and high codes
     activation_share: float = math.nan
     weight_share: float = math.nan
     predicted: float = math.nan  # NaN if no token reached the site
     measured: float = math.nan
+
+    @property
+    def bits(self) -> float:
+        return 8 * self.bytes / self.weights
 
     @property
     def block(self) -> int:
@@ -44,17 +56,16 @@ class _Site:
         if self.activation_share > 2 * self.high / self.width and self.high < self.width / 4:
             return "Its energy is concentrated, so a larger high_fraction helps."
         if self.activation_bits < 8:
-            return "Its energy is spread out: try the w4a8 recipe, or skip it with filter_fn."
-        return "Its weights limit it: try low_bits=6, or skip it with filter_fn."
+            return "Its energy is spread out: try wider activation_bits, or skip it with filter_fn."
+        return "Its weights limit it: ask for more bits, or skip it with filter_fn."
 
 
 def render_report(model: nn.Module, name: str) -> str:
     packed, size = Packed.of(model), footprint(model)
-    sites = []
-    for weight in {weight._format.name: weight for weight in packed.weights.values()}.values():
-        form = weight._format
-        stored = {k: v for k, v in packed.errors.get(form.name, {}).items() if hasattr(_Site, k)}
-        sites.append(_Site(form.name, weight.shape[1], form.high, form.low_bits, **stored))
+    linears = defaultdict(list)
+    for weight in packed.weights.values():
+        linears[weight._format.name].append(weight)
+    sites = [_site(own, packed.errors.get(site, {})) for site, own in linears.items()]
     measured = [site for site in sites if not math.isnan(site.measured)]
     environment = jinja2.Environment(autoescape=True)
     environment.filters["percent"] = lambda value: "–" if math.isnan(value) else f"{value:.2%}"
@@ -68,6 +79,11 @@ def render_report(model: nn.Module, name: str) -> str:
         worst=sorted(measured, key=lambda site: -site.measured)[:_WORST],
         charts={
             "bytes": _bytes_chart(size.bytes_by_kind),
+            "budget": _site_chart(
+                sites,
+                {"weights": lambda s: s.bits, "activations": lambda s: s.activation_bits},
+                "bits",
+            ),
             "errors": _site_chart(
                 sites, {"measured": lambda s: s.measured, "predicted": lambda s: s.predicted}
             ),
@@ -80,6 +96,26 @@ def render_report(model: nn.Module, name: str) -> str:
                 },
             ),
         },
+    )
+
+
+def _site(weights: list[SubspaceQuantizedTensor], errors: dict[str, float]) -> _Site:
+    first, form = weights[0], weights[0]._format
+    parts = {part.data_ptr(): part.nbytes for weight in weights for part in weight.parts()}
+    widths = [
+        f"{weight._format.weight_bits}/{high_stored_bits(weight.high_codes, form.high)}"
+        for weight in weights
+    ]
+    return _Site(
+        form.name,
+        first.shape[1],
+        form.high,
+        form.low_bits,
+        rank=0 if first.reflector is None else len(first.reflector),
+        weights=sum(weight.numel() for weight in weights),
+        bytes=sum(parts.values()),
+        widths=", ".join(widths if len(set(widths)) > 1 else widths[:1]),
+        **{key: errors[key] for key in _STORED if key in errors},
     )
 
 
@@ -96,11 +132,12 @@ def _bytes_chart(sizes: dict[str, int]) -> str:
     return _embedded(figure)
 
 
-def _site_chart(sites: list[_Site], series: dict[str, Any]) -> str:
+def _site_chart(sites: list[_Site], series: dict[str, Any], unit: str = "%") -> str:
     """One panel for each kind of site, along the blocks."""
     repeated = [site for site in sites if site.kind != site.name] or sites
     kinds = list(dict.fromkeys(site.kind for site in repeated))[:_PANELS]
     columns = min(len(kinds), 4)
+    factor = 100 if unit == "%" else 1
     rows = -(-len(kinds) // columns)
     figure = _figure(0.4 + 2.4 * rows)
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).flatten()
@@ -108,7 +145,7 @@ def _site_chart(sites: list[_Site], series: dict[str, Any]) -> str:
         own = [site for site in repeated if site.kind == kind]
         for (label, value), marker in zip(series.items(), "ox_", strict=False):
             axes.plot(
-                [s.block for s in own], [100 * value(s) for s in own], marker, ms=4, label=label
+                [s.block for s in own], [factor * value(s) for s in own], marker, ms=4, label=label
             )
         axes.set_title(kind, fontsize=10, parse_math=False)
         axes.set_xlabel("block")
@@ -116,7 +153,7 @@ def _site_chart(sites: list[_Site], series: dict[str, Any]) -> str:
         axes.spines[["top", "right"]].set_visible(False)
     for axes in panels[len(kinds) :]:
         axes.set_visible(False)
-    panels[0].set(ylabel="%", ylim=(0, None))
+    panels[0].set(ylabel=unit, ylim=(0, None))
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
     )

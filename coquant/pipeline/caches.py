@@ -5,9 +5,9 @@ from torch import Tensor
 
 from coquant.calibration.moments import Moments
 from coquant.discovery.structure import AttentionLayer
+from coquant.pipeline.plan import even_high
 from coquant.pipeline.sites import seeded
 from coquant.recipes import Recipe
-from coquant.solver.budget import even_high
 from coquant.solver.heads import solve_head_basis
 from coquant.tensor.cache_codec import CacheCodec, CacheFormat
 
@@ -15,7 +15,11 @@ CLIP = 0.95
 
 
 def solve_codec(
-    layer: AttentionLayer, moments: list[Moments], output_weight: Tensor | None, recipe: Recipe
+    layer: AttentionLayer,
+    moments: list[Moments],
+    output_weight: Tensor | None,
+    bits: int,
+    recipe: Recipe,
 ) -> CacheCodec:
     """Keys are judged against their group's queries, and values against the output weight."""
     queries, keys, values = moments
@@ -35,6 +39,6 @@ def solve_codec(
         pairs = zip(vectors.about(mean), readers[kind], strict=True)
         bases = [solve_head_basis(*pair, highs[-1], recipe, generator) for pair in pairs]
         tensors |= {f"{kind}_mean": mean, f"{kind}_basis": torch.stack(bases).half().contiguous()}
-    clip = CLIP if recipe.clip and recipe.low_bits <= 4 else 1.0
-    form = CacheFormat(highs[0], highs[1], recipe.low_bits, recipe.high_bits, clip)
+    clip = CLIP if recipe.clip and bits <= 4 else 1.0
+    form = CacheFormat(highs[0], highs[1], bits, recipe.high_bits, clip)
     return CacheCodec(form, latent=layer.latent, **tensors)

@@ -5,18 +5,23 @@ from torch import Tensor
 
 from coquant.formats.transform import Transform
 from coquant.models.install import Packed
+from coquant.pipeline.plan import SitePlan
 from coquant.pipeline.sites import seeded
 from coquant.recipes import Recipe
 from coquant.solver.gptq import Rounder
 from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
 from coquant.tensor.subspace_tensor import site_id
 
-BITS = 6  # as for a tied one: its error enters every block, and nothing measures that
+BITS = 6  # as for a tied one: its error enters every block
 _ROWS = 4096
 
 
-def solve_embedding(name: str, weight: Tensor, recipe: Recipe, device: torch.device) -> Packed:
+def solve_embedding(
+    name: str, weight: Tensor, plan: SitePlan | None, recipe: Recipe, device: torch.device
+) -> Packed:
     bits = recipe.head_bits if isinstance(recipe.head_bits, int) else BITS
+    if plan is not None:
+        bits = plan.widths[0][0]
     chunks, width = weight.split(_ROWS), weight.shape[1]
     energy = torch.stack([rows.to(device, torch.float32).square().sum(0) for rows in chunks]).sum(0)
     # Mixing spreads the error evenly, and then the fourth root gives the least of it in all.

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from coquant.models.install import Packed
-from coquant.pipeline.observer import SiteStatistics
+from coquant.pipeline.plan import SitePlan
 from coquant.pipeline.sites import SiteProblem, SiteSolver, float_linear
 from coquant.recipes import RECIPES, Recipe
 
@@ -14,23 +14,26 @@ KL_ALLOWANCE = 0.01
 HIGH_FRACTION = 1 / 16
 
 
-def solve_head(
-    name: str, weight: Tensor, statistics: SiteStatistics, tied: bool, recipe: Recipe
-) -> Packed:
-    """Unless told a width, take the narrowest stored one that stays within the allowance. A tied
-    embedding's own error cannot be seen from here, so it gets half of that, and at least 6 bits."""
-    own = replace(RECIPES["w4a8"], seed=recipe.seed)
-    high = int(weight.shape[1] * HIGH_FRACTION) // 8 * 8
-    solver = SiteSolver(SiteProblem({name: weight}, statistics, high), own)
-    if recipe.head_bits != "auto":
-        return solver.pack(weight.dtype, recipe.head_bits)
+def solve_head(problem: SiteProblem, tied: bool, recipe: Recipe) -> Packed:
+    """Unless told a width, take the narrowest that stays within the allowance. A tied embedding's
+    own error cannot be seen from here, so it gets half of that, and at least 6 bits."""
+    solver = SiteSolver(problem, replace(RECIPES["w4a8"], seed=recipe.seed))
+    weight = problem.weights[solver.name]
+    if recipe.head_bits != "auto" or recipe.is_sized:
+        return solver.pack(weight.dtype)
     for bits in (6,) if tied else (4, 6):
-        packed = solver.pack(weight.dtype, bits)
-        if _divergence(statistics.sample, weight, packed.weights[name]) <= KL_ALLOWANCE / (
-            1 + tied
-        ):
+        packed = solver.pack(weight.dtype, [(bits, 8)])
+        divergence = _divergence(problem.statistics.sample, weight, packed.weights[solver.name])
+        if divergence <= KL_ALLOWANCE / (1 + tied):
             return packed
-    return solver.pack(weight.dtype, 8)
+    return solver.pack(weight.dtype)
+
+
+def plan_head(width: int, recipe: Recipe) -> SitePlan:
+    """For a head that no budget covers."""
+    high = int(width * HIGH_FRACTION) // 8 * 8
+    bits = recipe.head_bits if isinstance(recipe.head_bits, int) else 8
+    return SitePlan(high, high, 8, [(bits, 8)])
 
 
 def _divergence(sample: Tensor, weight: Tensor, quantized: Tensor) -> float:

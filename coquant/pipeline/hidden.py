@@ -1,4 +1,4 @@
-"""The states between one block and the next."""
+"""The states between one block and the next, and what the survey leaves for each block."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from coquant.pipeline.states import State, tensors_of
+from coquant.solver.curvature import Curvature
 
 MEMORY_LIMIT = 2**27  # bytes; the rest goes to disk, so memory does not grow with the samples
 
@@ -37,6 +38,16 @@ class HiddenStates:
         self.held = {key: state for key, state in self.held.items() if key[0] != depth}
         for path in self.folder.glob(f"hidden-{depth}-*"):
             path.unlink(missing_ok=True)
+
+    def keep_curvatures(self, depth: int, curvatures: dict[str, Curvature]) -> None:
+        with (self.folder / f"curvatures-{depth}").open("wb") as file:
+            torch.save({name: tuple(own) for name, own in curvatures.items()}, file)
+
+    def curvatures(self, depth: int, device: torch.device) -> dict[str, Curvature]:
+        """By linear, for those that the survey measured."""
+        path = self.folder / f"curvatures-{depth}"
+        kept = torch.load(path, device, weights_only=True) if path.exists() else {}
+        return {name: Curvature(*parts) for name, parts in kept.items()}
 
     def _path(self, depth: int, batch: int) -> Path:
         return self.folder / f"hidden-{depth}-{batch}"

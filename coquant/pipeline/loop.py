@@ -19,15 +19,18 @@ from coquant.models.install import Packed
 from coquant.models.offload import execution_device, stored
 from coquant.pipeline.caches import solve_codec
 from coquant.pipeline.embeddings import solve_embedding
-from coquant.pipeline.head import solve_head
+from coquant.pipeline.head import plan_head, solve_head
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.observer import Observer, SiteStatistics, check_finite
+from coquant.pipeline.plan import Plan, SitePlan
+from coquant.pipeline.planner import Findings, Planner
 from coquant.pipeline.runner import plan_runner
 from coquant.pipeline.sites import SiteProblem, SiteSolver
 from coquant.pipeline.spinning import threads_that_sleep
-from coquant.pipeline.survey import choose_highs
+from coquant.pipeline.survey import survey
 from coquant.pipeline.team import ALONE, Team
 from coquant.recipes import Recipe
+from coquant.solver.curvature import Curvature
 
 
 class Quantizer:
@@ -52,27 +55,25 @@ class Quantizer:
             raise ValueError(
                 f"This model's KV cache cannot be packed: {reason}. Use kv_cache=False."
             )
+        self.planner = Planner(self.model, self.structure, recipe)
         with self._calibrating():
             example = self.batches[0].example()
             self.runner = plan_runner(self.model, self.structure, self.device, example)
 
-    def choose_highs(self, store: HiddenStates) -> dict[str, int]:
-        with self._calibrating():
-            own = (
-                choose_highs(self.runner, self.batches, self.recipe, store)
-                if self.team.leads
-                else {}
-            )
-        return self.team.gather(own)[0]
+    def plan(self, store: HiddenStates) -> Plan:
+        own = self.planner.plan(self._survey(store)) if self.team.leads else None
+        plan = self.team.gather(own)[0]
+        assert plan is not None
+        return plan
 
-    def solve(self, highs: dict[str, int], store: HiddenStates, start: int = 0) -> Iterator[Packed]:
+    def solve(self, plan: Plan, store: HiddenStates, start: int = 0) -> Iterator[Packed]:
         """One `Packed` per stage, on the CPU. A stage's inputs stay in the store until the caller
         asks for the next, so that it can first make the result safe."""
         stages, quiet = range(start, self.stages), not self.team.leads
         for stage in tqdm(stages, "Quantizing", self.stages, initial=start, delay=2, disable=quiet):
             with self._calibrating():
                 is_block = stage < len(self.structure.blocks)
-                own = self._block(stage, highs, store) if is_block else self._ends(store)
+                own = self._block(stage, plan, store) if is_block else self._ends(plan, store)
             packed = Packed()
             for part in self.team.gather(_on_cpu(own)):
                 packed.update(part)
@@ -83,7 +84,7 @@ class Quantizer:
 
     def solve_all(self, store: HiddenStates) -> Packed:
         packed = Packed()
-        for part in self.solve(self.choose_highs(store), store):
+        for part in self.solve(self.plan(store), store):
             packed.update(part)
         return packed
 
@@ -107,6 +108,10 @@ class Quantizer:
         ):
             yield
 
+    def _survey(self, store: HiddenStates) -> Findings:
+        with self._calibrating():
+            return survey(self.runner, self.batches, self.recipe, store)
+
     def _observe(self, depth: int, copy: nn.Module, store: HiddenStates) -> Observer:
         """Runs a block's float copy on this process's batches, and stores its outputs."""
         block, recipe = self.structure.blocks[depth], self.recipe
@@ -124,45 +129,54 @@ class Quantizer:
         observer.merge(self.team)
         return observer
 
-    def _block(self, depth: int, highs: dict[str, int], store: HiddenStates) -> Packed:
+    def _block(self, depth: int, plan: Plan, store: HiddenStates) -> Packed:
         block, recipe = self.structure.blocks[depth], self.recipe
         copy: Any = self.runner.copy(depth)
         observer = self._observe(depth, copy, store)
-        packed = Packed()
+        packed, curvatures = Packed(), store.curvatures(depth, self.device)
         for site in self.team.share(block.sites):
-            problem = _problem(block, site, copy, observer.sites.pop(site.name), highs[site.name])
+            statistics = observer.sites.pop(site.name)
+            problem = _problem(block, site, copy, statistics, plan.sites[site.name], curvatures)
             solver = SiteSolver(problem, recipe)
             packed.update(solver.pack(site.dtype))
             if solver.warning:
                 self._doubts.setdefault(solver.warning, []).append(site.name)
-            del problem, solver
+            del statistics, problem, solver
         for layer in block.attention if observer.heads and self.team.leads else ():
             output = copy.get_submodule(block.local(layer.output)).weight if layer.output else None
-            codec = solve_codec(layer, observer.heads[layer.name], output, recipe)
+            codec = solve_codec(layer, observer.heads[layer.name], output, plan.cache_bits, recipe)
             packed.codecs |= dict.fromkeys((layer.name, *layer.readers), codec)
         return packed
 
-    def _ends(self, store: HiddenStates) -> Packed:
-        packed = self._head(store) if self.structure.head else Packed()
+    def _ends(self, plan: Plan, store: HiddenStates) -> Packed:
+        packed = self._head(plan, store) if self.structure.head else Packed()
         for name in self.team.share(self.structure.embeddings):
             weight = stored(self.model.get_submodule(name), "weight")
-            packed.update(solve_embedding(name, weight, self.recipe, self.device))
+            own = plan.sites.get(name)
+            packed.update(solve_embedding(name, weight, own, self.recipe, self.device))
         return packed
 
-    def _head(self, store: HiddenStates) -> Packed:
-        name, depth = self.structure.head, len(self.structure.blocks)
+    def _head(self, plan: Plan, store: HiddenStates) -> Packed:
+        name = self.structure.head
         assert name is not None
         weight = stored(self.model.get_submodule(name), "weight")
-        statistics = SiteStatistics(weight.shape[1], self.device)
-        for index in self.team.share(range(len(self.batches))):
-            states = store.get(self.runner.needs(depth), index)
-            statistics.add(self.runner.head_input(self.batches[index], states))
-        if self.team.size > 1:
-            statistics.moments.merge(self.team.sum)
+        statistics = self._observe_head(weight.shape[1], store)
         check_finite(statistics.moments, f"input of {name}")
         if not self.team.leads:
             return Packed()
-        return solve_head(name, weight, statistics, self.structure.tied, self.recipe)
+        own = plan.sites.get(name) or plan_head(weight.shape[1], self.recipe)
+        curvatures = store.curvatures(len(self.structure.blocks), self.device)
+        problem = SiteProblem({name: weight}, statistics, own, curvatures)
+        return solve_head(problem, self.structure.tied, self.recipe)
+
+    def _observe_head(self, width: int, store: HiddenStates) -> SiteStatistics:
+        statistics = SiteStatistics(width, self.device)
+        for index in self.team.share(range(len(self.batches))):
+            states = store.get(self.runner.needs(len(self.structure.blocks)), index)
+            statistics.add(self.runner.head_input(self.batches[index], states))
+        if self.team.size > 1:
+            statistics.moments.merge(self.team.sum)
+        return statistics
 
     def _warn(self) -> None:
         doubts = {name: doubt for doubt, names in self._doubts.items() for name in names}
@@ -176,11 +190,17 @@ class Quantizer:
 
 
 def _problem(
-    block: Block, site: Site, copy: Any, statistics: SiteStatistics, high: int
+    block: Block,
+    site: Site,
+    copy: Any,
+    statistics: SiteStatistics,
+    plan: SitePlan,
+    curvatures: dict[str, Curvature],
 ) -> SiteProblem:
     weights = {name: copy.get_submodule(block.local(name)).weight for name in site.linears}
     norm = copy.get_submodule(block.local(site.norm)) if site.norm else None
-    return SiteProblem(weights, statistics, high, site.inner, norm)
+    own = {name: curvatures[name] for name in site.linears if name in curvatures}
+    return SiteProblem(weights, statistics, plan, own, site.inner, norm)
 
 
 def _on_cpu(packed: Packed) -> Packed:

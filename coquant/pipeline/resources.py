@@ -7,6 +7,7 @@ from typing import NamedTuple
 from coquant.pipeline.free_memory import available_gpu_memory, available_memory
 from coquant.pipeline.hidden import MEMORY_LIMIT
 from coquant.pipeline.loop import Quantizer
+from coquant.pipeline.survey import curvature_rank
 
 
 class Needs(NamedTuple):
@@ -24,14 +25,18 @@ def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
     )
     weights = sum(site.width * site.outputs for site in structure.sites)
     bits = recipe.low_bits + recipe.high_fraction * (8 - recipe.low_bits) + 1
+    if recipe.is_sized:
+        bits = 8 * quantizer.planner.room / weights
     tokens = sum(batch.tokens.numel() for batch in quantizer.batches if batch.tokens is not None)
     hidden = 2 * 4 * tokens * structure.sites[0].width  # a block's inputs and outputs
+    ranks = (site.outputs * curvature_rank(site, recipe) for site in structure.sites)
+    curvatures = 4 * sum(ranks)  # at most
     if not streaming:
-        return Needs(memory, max(0, hidden - MEMORY_LIMIT))
+        return Needs(memory, max(0, hidden - MEMORY_LIMIT) + curvatures)
     sizes = [parameter.nbytes for parameter in quantizer.model.parameters()]
     count = sum(parameter.numel() for parameter in quantizer.model.parameters())
     rest = sum(sizes) * (1 - weights / count)  # at most: the head shrinks too
-    return Needs(memory, int(weights * bits / 8 + rest) + hidden)
+    return Needs(memory, int(weights * bits / 8 + rest) + hidden + curvatures)
 
 
 def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None:

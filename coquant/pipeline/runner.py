@@ -69,10 +69,20 @@ class BlockRunner:
         depth = len(self.structure.blocks) if self.skips else 0
         return self._float(self._reach(self.structure.head, _input, depth, batch, states))
 
+    def logits(self, batch: Batch, states: States) -> Tensor:
+        """From the last block's results, through the model's own head and whatever follows it."""
+        return self._reach(None, _input, len(self.structure.blocks), batch, states).logits
+
     def _reach(
-        self, name: str, action: Callable[..., object], depth: int, batch: Batch, states: States
+        self,
+        name: str | None,
+        action: Callable[..., object],
+        depth: int,
+        batch: Batch,
+        states: States,
     ) -> Any:
-        """The result of `action` on the arguments that the module `name` is given."""
+        """The result of `action` on the arguments that the module `name` is given. With no name,
+        the model's output."""
         exact: dict[int, tuple[Tensor, Tensor]] = {}
 
         def like(model_input: Tensor, stored: Tensor) -> Tensor:
@@ -97,11 +107,14 @@ class BlockRunner:
             return x if extra is None else (x, *[None] * extra)
 
         skipped = enumerate(self.structure.blocks[:depth])
-        with self._running({block.name: partial(skip, i) for i, block in skipped} | {name: stop}):
+        forwards = {block.name: partial(skip, index) for index, block in skipped}
+        with self._running(forwards | ({} if name is None else {name: partial(stop)})):
             try:
-                run(self.model, batch)
+                output = run(self.model, batch)
             except _Reached as reached:
                 return reached.args[0]
+        if name is None:
+            return output
         raise ValueError(f"{name} does not run on every input, so the model cannot be calibrated.")
 
     def _shadow(self, name: str, copy: nn.Module, batch: Batch) -> None:
@@ -117,7 +130,7 @@ class BlockRunner:
             run(self.model, batch)
 
     @contextmanager
-    def _running(self, forwards: dict[str, Callable[..., object]]) -> Iterator[None]:
+    def _running(self, forwards: Mapping[str, Callable[..., object]]) -> Iterator[None]:
         layers = [layer for block in self.structure.blocks for layer in block.attention]
         with our_attention(self.model, needs_our_attention(layers)), ExitStack() as stack:
             for name, forward in forwards.items():

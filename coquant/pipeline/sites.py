@@ -10,12 +10,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from coquant.formats.transform import Transform
+from coquant.models.activation_bits import with_activation_bits
 from coquant.models.install import Packed
 from coquant.pipeline.observer import SiteStatistics
+from coquant.pipeline.plan import SitePlan, Widths, high_storage
 from coquant.recipes import Recipe
-from coquant.solver.budget import even_high
+from coquant.solver.curvature import Curvature, Feedback
 from coquant.solver.gptq import Rounder
-from coquant.solver.noise import best_clip, expected_error
+from coquant.solver.noise import expected_error
 from coquant.solver.transform import balancing_scale, solve_transform, transformed_moment
 from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
 from coquant.tensor.subspace_tensor import site_id
@@ -29,16 +31,12 @@ def seeded(recipe: Recipe, name: str) -> torch.Generator:
     return torch.Generator().manual_seed(int.from_bytes(digest[:7]))
 
 
-def even_site_high(width: int, inner: bool, recipe: Recipe) -> int:
-    """A site's high width when every site gets the same fraction."""
-    return 0 if inner and recipe.inner_basis == "none" else even_high(width, recipe.high_fraction)
-
-
 @dataclass
 class SiteProblem:
     weights: dict[str, Tensor]  # [outputs, width] by linear, in any dtype, on any device
     statistics: SiteStatistics
-    high: int
+    plan: SitePlan
+    curvatures: dict[str, Curvature]  # by linear; empty if the site was not measured
     inner: bool = False
     norm: nn.Module | None = None
 
@@ -51,10 +49,7 @@ class SiteSolver:
         moments = problem.statistics.moments
         self.device, width = moments.mean.device, len(moments.mean)
         self.warning: str | None = None
-        weights = torch.zeros(width, width, device=self.device)
-        for weight in problem.weights.values():
-            for rows in self._chunks(weight):
-                weights.addmm_(rows.T, rows)
+        weights = self._weight_moment(width)
         mean, scale = self._fixed_channels()
         activations = self._regularised(moments.about(mean), int(moments.tokens))
         if recipe.balance:
@@ -64,47 +59,92 @@ class SiteSolver:
         hessian = transformed_moment(self.transform, activations)
         del activations
         self.energy = hessian.diag()
-        self.rounder = Rounder(hessian if recipe.gptq else None, width - problem.high)
+        self.rounder = Rounder(hessian if recipe.gptq else None, width - problem.plan.high)
 
-    def pack(self, dtype: torch.dtype, weight_bits: int | None = None) -> Packed:
-        recipe, transform = self.recipe, self.transform
-        bits, activation_bits = (
-            weight_bits or recipe.low_bits,
-            recipe.activation_bits or recipe.low_bits,
-        )
-        high_bits = max(recipe.high_bits, activation_bits)
-        clip = best_clip(transform.width, activation_bits) if recipe.clip else 1.0
-        form = SiteFormat(
-            site_id(self.name, transform), transform.high, bits, activation_bits, high_bits, clip
-        )
-        weights = self.problem.weights
-        # Rows are independent, so narrow linears are rounded together.
-        small = sum(weight.numel() for weight in weights.values()) <= _CHUNK
-        sources = [torch.cat(list(weights.values()))] if small else weights.values()
-        levels = torch.empty(
-            sum(map(len, weights.values())), transform.width, dtype=torch.int8, device=self.device
-        )
-        scales = self.energy.new_empty(3, len(levels))
-        weight_energy, done = torch.zeros_like(self.energy), 0
-        for rows in (rows for source in sources for rows in self._chunks(source)):
-            absorbed, chunk = transform.absorb(rows), slice(done, done := done + len(rows))
-            weight_energy += absorbed.square().sum(0)
-            levels[chunk], scales[:2, chunk] = self.rounder(absorbed, bits, recipe.high_bits)
-            scales[2, chunk] = rows @ transform.channels[0]
-        if not scales.isfinite().all():
-            raise ValueError(f"The weights of {self.name} are too large, or not finite.")
-        sizes, packed = [len(weight) for weight in weights.values()], Packed()
-        for name, own_levels, own_scales in zip(
-            weights, levels.split(sizes), scales.split(sizes, 1), strict=True
-        ):
-            packed.weights[name] = SubspaceQuantizedTensor._from_levels(
-                own_levels, own_scales, transform, form, dtype
+    def pack(self, dtype: torch.dtype, widths: list[Widths] | None = None) -> Packed:
+        transform, weights, packed = self.transform, self.problem.weights, Packed()
+        by_linear = dict(zip(weights, widths or self.problem.plan.widths, strict=True))
+        form, energies = self._format(), []
+        for names in self._rounded_together(by_linear):
+            low_bits, high_bits = by_linear[names[0]]
+            rows = [weights[name] for name in names]
+            levels, scales, energy = self._round(
+                torch.cat(rows) if len(rows) > 1 else rows[0],
+                self.problem.curvatures.get(names[0]),
+                (low_bits, high_bits),
             )
-        packed.errors[self.name] = self._errors(packed, form, weight_energy)
+            if not scales.isfinite().all():
+                raise ValueError(f"The weights of {self.name} are too large, or not finite.")
+            energies.append((energy, (low_bits, high_bits)))
+            sizes, own_form = list(map(len, rows)), form._replace(weight_bits=low_bits)
+            storage = high_storage(transform.high, high_bits)
+            for name, *own in zip(names, levels.split(sizes), scales.split(sizes, 1), strict=True):
+                packed.weights[name] = SubspaceQuantizedTensor._from_levels(
+                    own[0], own[1], transform, own_form, dtype, storage
+                )
+        packed.errors[self.name] = self._errors(packed, form, energies)
         return packed
 
+    def _format(self) -> SiteFormat:
+        """But for the weights' width, which each linear has for itself."""
+        recipe, transform = self.recipe, self.transform
+        form = SiteFormat(site_id(self.name, transform), transform.high, 0, 0, recipe.high_bits, 1)
+        bits = recipe.activation_bits or self.problem.plan.activation_bits
+        return with_activation_bits(form, transform.width, bits, recipe.clip)
+
+    def _rounded_together(self, widths: dict[str, Widths]) -> list[list[str]]:
+        """Without curvatures rows are independent, so narrow linears share one pass."""
+        small = sum(weight.numel() for weight in self.problem.weights.values()) <= _CHUNK
+        if small and not self.problem.curvatures and len(set(widths.values())) == 1:
+            return [list(widths)]
+        return [[name] for name in widths]
+
+    def _round(
+        self, weight: Tensor, curvature: Curvature | None, widths: Widths
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Levels, scales, and the energy of the weights on each transformed input."""
+        transform, (outputs, width) = self.transform, weight.shape
+        levels = torch.empty(outputs, width, dtype=torch.int8, device=self.device)
+        scales, energy = self.energy.new_empty(3, outputs), torch.zeros_like(self.energy)
+        norms = torch.cat([rows.square().sum(1) for rows in self._chunks(weight)])
+        feedback = Feedback(
+            curvature or Curvature.of_diagonal(torch.ones_like(norms)), norms, width
+        )
+        while len(index := feedback.upcoming(min(feedback.group, _chunk_rows(width)))):
+            rows = weight[index.to(weight.device)].to(self.device, torch.float32)
+            absorbed = transform.absorb(rows)
+            energy += absorbed.square().sum(0)
+            own_levels, own_scales = self.rounder(absorbed + feedback.shift(len(index)), *widths)
+            feedback.record(absorbed - self.rounder.values(own_levels, own_scales))
+            levels[index], scales[:2, index] = own_levels, own_scales
+            scales[2, index] = rows @ transform.channels[0]
+        return levels, scales, energy
+
+    def _weight_moment(self, width: int) -> Tensor:
+        """`Σw`, with outputs weighed by the loss where that was measured. Without a reflector,
+        only its diagonal is needed."""
+        moment = torch.zeros(width, width, device=self.device)
+        for name, weight in self.problem.weights.items():
+            for rows in self._readers(weight, self.problem.curvatures.get(name)):
+                if self.problem.plan.rank:
+                    moment.addmm_(rows.T, rows)
+                else:
+                    moment.diagonal().add_(rows.square().sum(0))
+        return moment
+
+    def _readers(self, weight: Tensor, curvature: Curvature | None) -> Iterator[Tensor]:
+        if curvature is None:
+            yield from self._chunks(weight)
+            return
+        common = curvature.own.new_zeros(curvature.common.shape[1], weight.shape[1])
+        parts = (part.split(_chunk_rows(weight.shape[1])) for part in curvature)
+        for rows, own, shared in zip(self._chunks(weight), *parts, strict=True):
+            yield rows * own.sqrt()[:, None]
+            common.addmm_(shared.T, rows)
+        yield common
+
     def _chunks(self, weight: Tensor) -> Iterator[Tensor]:
-        for rows in weight.split(max(1024, _CHUNK // weight.shape[1])):
+        for rows in weight.split(_chunk_rows(weight.shape[1])):
             yield rows.to(self.device, torch.float32)
 
     def _fixed_channels(self) -> tuple[Tensor, Tensor]:
@@ -134,37 +174,38 @@ class SiteSolver:
 
     def _transform(self, activations: Tensor, weights: Tensor, channels: Tensor) -> Transform:
         recipe, problem = self.recipe, self.problem
-        basis = recipe.inner_basis if problem.inner else recipe.basis
-        widest = len(weights) // 4
-        if problem.inner:
-            widest = max(1, recipe.inner_rank * 8 * problem.high // len(weights))
         return solve_transform(
             activations,
             weights,
             channels,
-            high=problem.high,
-            rank=min(problem.high, widest) if basis == "reflector" else 0,
+            high=problem.plan.high,
+            rank=problem.plan.rank,
             objective=recipe.objective,
             mixing=recipe.mixing,
             balance_rounds=2 if recipe.balance and not problem.inner else 0,
             generator=seeded(recipe, self.name),
         )
 
-    def _errors(self, packed: Packed, form: SiteFormat, weight_energy: Tensor) -> dict[str, float]:
+    def _errors(
+        self, packed: Packed, form: SiteFormat, energies: list[tuple[Tensor, Widths]]
+    ) -> dict[str, float]:
         """For the report. Errors are squared, and relative to the output's."""
         low, sample = self.transform.width - form.high, self.problem.statistics.sample
-        (x_low, x_high), (w_low, w_high) = (
-            (float(energy[:low].sum()), float(energy[low:].sum()))
-            for energy in (self.energy, weight_energy)
-        )
+
+        def by_subspace(energy: Tensor) -> tuple[float, float]:
+            return float(energy[:low].sum()), float(energy[low:].sum())
+
+        x_low, x_high = by_subspace(self.energy)
+        w_low, w_high = by_subspace(torch.stack([energy for energy, _ in energies]).sum(0))
         errors = {
             "activation_share": x_high / (x_low + x_high or 1),
             "weight_share": w_high / (w_low + w_high or 1),
         }
-        noise = expected_error(x_low, w_low, low, form.low_bits, form.weight_bits)
-        noise += expected_error(
-            x_high, w_high, form.high or 1, form.high_bits, self.recipe.high_bits
-        )
+        noise = 0.0
+        for energy, (low_bits, high_bits) in energies:
+            w_low, w_high = by_subspace(energy)
+            noise += expected_error(x_low, w_low, low, form.low_bits, low_bits)
+            noise += expected_error(x_high, w_high, form.high or 1, form.high_bits, high_bits)
         signal = error = 0.0
         for (name, weight), x in product(self.problem.weights.items(), sample.split(64)):
             exact = float_linear(x, weight)
@@ -173,6 +214,10 @@ class SiteSolver:
         if signal > 0:
             errors |= {"predicted": noise * len(sample) / signal, "measured": error / signal}
         return {key: float(f"{value:.4g}") for key, value in errors.items()}
+
+
+def _chunk_rows(width: int) -> int:
+    return max(1024, _CHUNK // width)
 
 
 def float_linear(x: Tensor, weight: Tensor) -> Tensor:

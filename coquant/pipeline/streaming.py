@@ -7,19 +7,23 @@ checkpoint's shards as they are finished. A stage is done once its JSON file exi
 import hashlib
 import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
+from safetensors.torch import load_file
+from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 
 from coquant.calibration.calibrate import Calibration
-from coquant.checkpoint.card import write_card
+from coquant.checkpoint.card import CARD, with_loss, write_card
 from coquant.checkpoint.configs import stored_manifest, write_configs
-from coquant.checkpoint.layout import flatten
+from coquant.checkpoint.layout import flatten, unflatten
 from coquant.checkpoint.manifest import checksums
 from coquant.checkpoint.publishing import commit, flush, publish
 from coquant.checkpoint.saving import closing_tensors, staging_folder, write_index, write_shard
@@ -28,9 +32,13 @@ from coquant.models.install import Packed
 from coquant.models.offload import stored
 from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.loop import Quantizer
+from coquant.pipeline.loss import held_out_loss
+from coquant.pipeline.plan import Plan
 from coquant.pipeline.resources import check_resources
 from coquant.pipeline.team import Team
 from coquant.tensor.subspace_tensor import code_version
+
+Loss = dict[str, float] | str  # figures, or why there are none
 
 
 class Workspace:
@@ -85,14 +93,18 @@ class Workspace:
             )
 
     def quantize(
-        self, calibration: Calibration, quantizer: Quantizer, tokenizer: PreTrainedTokenizerBase
-    ) -> None:
+        self,
+        calibration: Calibration,
+        quantizer: Quantizer,
+        tokenizer: PreTrainedTokenizerBase,
+        held_out: Callable[[], list[Tensor]],
+    ) -> Loss:
         identity = _identity(calibration, quantizer)
         digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
         if self.resuming and self._published_run() == digest:  # killed while tidying up
             self.team.barrier()
             shutil.rmtree(self.folder, ignore_errors=True)
-            return
+            return "an earlier run wrote the folder"
         if not self.may_write:
             raise FileExistsError(
                 f"{self.output} holds a different run; pass --overwrite to replace it."
@@ -101,23 +113,26 @@ class Workspace:
         run = self._read("run")
         if run is None:
             check_resources(quantizer, self.folder, streaming=True)
-            run = {"identity": identity, "highs": quantizer.choose_highs(store)}
+            run = {"identity": identity, "plan": asdict(quantizer.plan(store))}
+            for curvatures in self.folder.glob("curvatures-*"):
+                flush(curvatures)
             self._write("run", run)
         if changed := [key for key in identity if identity[key] != run["identity"].get(key)]:
             raise ValueError(
                 f"The unfinished run had a different {' and '.join(changed)}. Repeat its command, "
                 "or start again with --overwrite and without --resume."
             )
+        plan = Plan.from_json(run["plan"])
         done = next(
             (s for s in range(quantizer.stages) if self._read(f"stage-{s}") is None),
             quantizer.stages,
         )
-        for stage, packed in enumerate(quantizer.solve(run["highs"], store, done), done):
+        for stage, packed in enumerate(quantizer.solve(plan, store, done), done):
             self._save_stage(stage, quantizer.stages, packed)
             self.team.barrier()  # the stage is safe, so its inputs may go
-        if self.team.leads:
-            self._finish(quantizer, tokenizer, digest)
+        loss = self._finish(quantizer, tokenizer, digest, held_out) if self.team.leads else ""
         self.team.barrier()
+        return loss
 
     def _save_stage(self, stage: int, stages: int, packed: Packed) -> None:
         if self.team.leads:
@@ -138,8 +153,12 @@ class Workspace:
         return dict.fromkeys(tensors, name)
 
     def _finish(
-        self, quantizer: Quantizer, tokenizer: PreTrainedTokenizerBase, digest: str
-    ) -> None:
+        self,
+        quantizer: Quantizer,
+        tokenizer: PreTrainedTokenizerBase,
+        digest: str,
+        held_out: Callable[[], list[Tensor]],
+    ) -> Loss:
         if self._read("finished") is None:
             model, record, stages = quantizer.model, quantizer.record(), quantizer.stages
             merged: dict[str, Any] = {"sites": {}, "caches": {}, "checksums": {}, "files": {}}
@@ -153,10 +172,41 @@ class Workspace:
             tokenizer.save_pretrained(self.shards)
             check_opens(self.shards, model)
             write_card(self.shards, count_weights(model))
-            self._write("finished", True)
+            if isinstance(loss := self._measure(quantizer, held_out), dict):
+                figures = {name: f"{value:.6g}" for name, value in loss.items()}
+                card = with_loss(self.shards, {"data": "held out from calibration"}, figures)
+                (self.shards / CARD).write_bytes(card)
+            self._write("finished", {"loss": loss})
+        loss = self._read("finished")["loss"]
         publish(self.shards, self.output)
         # Windows keeps the lock while it is held; `claim` then removes the rest.
         shutil.rmtree(self.folder, ignore_errors=True)
+        return loss
+
+    def _measure(self, quantizer: Quantizer, held_out: Callable[[], list[Tensor]]) -> Loss:
+        model, runner = quantizer.model, quantizer.runner
+        if not runner.structure.head or model.config.is_encoder_decoder:
+            return "it is no causal language model"
+        if not runner.skips:
+            return "its blocks cannot run one at a time"
+        if not (windows := held_out()):
+            return "calibration used all of the text"
+        return held_out_loss(runner, partial(self._stage, quantizer), windows, self.folder)
+
+    def _stage(self, quantizer: Quantizer, stage: int) -> Packed:
+        """Read back from its shard, so that what is measured is what was written."""
+        if stage == quantizer.stages:
+            return Packed()  # the ends stay in float
+        manifest = self._read(f"stage-{stage}")
+        tensors = {}
+        for file in set(manifest["files"].values()):
+            tensors |= load_file(self.shards / file)
+        shapes = {
+            name: (tensors[f"{name}.scales"].shape[1], tensors[f"{site}.site.channels"].shape[1])
+            for site, entry in manifest["sites"].items()
+            for name in entry["linears"]
+        }
+        return unflatten(manifest, shapes, lambda name, *_: tensors[name], quantizer.model.dtype)
 
     def _published_run(self) -> str | None:
         return (stored_manifest(self.output) or {}).get("run")
@@ -189,6 +239,6 @@ def _identity(calibration: Calibration, quantizer: Quantizer) -> dict[str, objec
     return {
         "model": weights.hexdigest(),
         "data": tokens.hexdigest(),
-        "recipe": quantizer.record()["recipe"],
+        "recipe": json.loads(json.dumps(quantizer.record()["recipe"])),  # as it is read back
         "version of coquant": code_version(),
     }

@@ -1,52 +1,54 @@
-"""Decides how wide each site's high subspace is.
+"""Measures what noise costs the loss, at every site and along every output.
 
-Sites differ tenfold in what their noise costs. One backward pass over a few short sequences
-measures that, a block at a time; no weight is updated.
+Sites differ a hundredfold in that. One backward pass over some short sequences finds it, a block
+at a time; no weight is updated.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from coquant.discovery.structure import Batch, Block, Site
-from coquant.discovery.watching import first_argument
+from coquant.discovery.structure import Batch, Site
 from coquant.internals import tree_map_only
 from coquant.models.copies import copy_tree
 from coquant.models.offload import stored
 from coquant.pipeline.hidden import HiddenStates
+from coquant.pipeline.planner import Findings, end_sites, surveyed_ranks
 from coquant.pipeline.runner import BlockRunner, States
-from coquant.pipeline.sites import even_site_high, float_linear, seeded
+from coquant.pipeline.sites import float_linear, seeded
 from coquant.pipeline.states import State, tensors_of
+from coquant.pipeline.taps import Taps
 from coquant.recipes import Recipe
-from coquant.solver.budget import sensitivity, share_budget
+from coquant.solver.costs import Profile
+from coquant.solver.curvature import Curvature
 
-TOKENS, LENGTH = 1024, 128
+TOKENS, LENGTH = 1024, 128  # of a batch, and the least of a survey
+MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
 SOURCE_POSITIONS = 4096  # of an encoder-decoder's inputs, whose sequences cannot be cut
+_WIDEST_CURVATURE = 512
+_FEWEST_ROWS = 16
+_EXPERTS_GPTQ = 0.5  # the share of that cost which centring, balancing and GPTQ are taken to leave
 
 Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state that has one
 
 
-def choose_highs(
+def survey(
     runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
-) -> dict[str, int]:
-    """By site name."""
-    structure = runner.structure
-    highs = {site.name: even_site_high(site.width, site.inner, recipe) for site in structure.sites}
-    chosen = _survey_batches(batches) if structure.head and runner.skips else []
-    if recipe.share_budget and 0 < recipe.high_fraction < 0.5 and chosen:
-        measured = _sensitivities(runner, chosen, recipe, store)
-        sites = [site for site in structure.sites if site.name in measured]
-        widths, outputs = [site.width for site in sites], [site.outputs for site in sites]
-        shares = share_budget(
-            widths, outputs, [measured[s.name] for s in sites], recipe.high_fraction
-        )
-        highs |= {site.name: high for site, high in zip(sites, shares, strict=True)}
-    return highs
+) -> Findings:
+    """Each block's curvatures go to the store. A model without a head has no loss to measure."""
+    chosen = _survey_batches(batches) if runner.structure.head and runner.skips else []
+    if not (chosen and (recipe.share_budget or recipe.two_sided)):
+        return Findings()
+    return _Survey(runner, chosen, recipe, store).run()
+
+
+def curvature_rank(site: Site, recipe: Recipe) -> int:
+    return (
+        min(site.width // 3, _WIDEST_CURVATURE) if recipe.two_sided and not site.of_experts else 0
+    )
 
 
 def _survey_batches(batches: list[Batch]) -> list[Batch]:
@@ -56,10 +58,13 @@ def _survey_batches(batches: list[Batch]) -> list[Batch]:
     rows = [row for batch in batches if batch.tokens is not None for row in batch.tokens]
     if not rows:
         return []
-    length = min(LENGTH, len(rows[len(rows) // 2]))
+    tokens = min(max(sum(map(len, rows)) // 4, TOKENS), MOST_TOKENS)
+    length = min(LENGTH * (1 + (tokens == MOST_TOKENS)), len(rows[len(rows) // 2]))
     rows = [row[:length] for row in rows if len(row) >= length]
-    rows = rows[:: max(1, len(rows) * length // TOKENS)][: TOKENS // length]
-    return [Batch.of_tokens(torch.stack(rows))] if len(rows) * (length - 1) >= LENGTH - 1 else []
+    rows = rows[:: max(1, len(rows) * length // tokens)][: tokens // length]
+    if len(rows) * (length - 1) < LENGTH - 1:
+        return []
+    return [Batch.of_tokens(ids) for ids in torch.stack(rows).split(TOKENS // length)]
 
 
 def _pairs(batches: list[Batch]) -> list[Batch]:
@@ -75,114 +80,154 @@ def _positions(batch: Batch) -> int:
     return len(source) * max(source.shape[1:])
 
 
-def _sensitivities(
-    runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
-) -> dict[str, float]:
-    blocks = runner.structure.blocks
-    measured: dict[str, float] = {}
-    with tqdm(total=3 * len(blocks), desc="Weighing sites", delay=2) as progress:
-        for depth in range(len(blocks)):
-            block = runner.copy(depth)
-            for index, batch in enumerate(batches):
-                state = runner.block(depth, block, batch, store.get(runner.needs(depth), index))
-                assert state is not None
-                store.put(depth + 1, index, state)
-            del block
-            progress.update()
-        last = runner.needs(len(blocks))
-        gradients = [
-            _loss_gradients(runner, batch, store.get(last, index), recipe)
-            for index, batch in enumerate(batches)
-        ]
-        for depth in reversed(range(len(blocks))):
-            store.drop(depth + 1)
-            taps = _Taps(blocks[depth], runner.copy(depth))
-            for index, batch in enumerate(batches):
-                states = store.get(runner.needs(depth), index)
-                _backward(runner, depth, taps, batch, states, gradients[index])
-            measured |= taps.sensitivities()
-            del taps
-            progress.update(2)
-    return measured
+class _Survey:
+    """Curvatures are summed over tokens, of which an encoder's sites see more than a decoder's."""
+
+    def __init__(
+        self, runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
+    ) -> None:
+        self.runner, self.batches, self.recipe, self.store = runner, batches, recipe, store
+        self.model, self.structure = runner.model, runner.structure
+        self.findings = Findings()
+        self.gradients: list[Gradients] = [{} for _ in batches]
+        self.ends = end_sites(self.model, self.structure) if recipe.is_sized else []
+        # Of the embeddings that each end serves: |lookup|² |gradient|², summed over tokens.
+        self.lookups = {site.name: 0.0 for site in self.ends}
+
+    def run(self) -> Findings:
+        depths = range(len(self.structure.blocks))
+        with tqdm(total=4 * len(depths), desc="Weighing sites", delay=2) as progress:
+            for depth in depths:
+                self._forward(depth)
+                progress.update()
+            self._head()
+            for depth in reversed(depths):
+                self.store.drop(depth + 1)
+                self._backward(depth)
+                progress.update(3)
+        for site in (site for site in self.ends if self.lookups[site.name]):
+            profile = self.findings.profiles.setdefault(site.name, Profile.of_nothing(site.width))
+            profile.lookups = self.lookups[site.name] / site.width
+        return self.findings
+
+    def _states(self, depth: int, index: int) -> States:
+        return self.store.get(self.runner.needs(depth), index)
+
+    def _forward(self, depth: int) -> None:
+        block = self.runner.copy(depth)
+        for index, batch in enumerate(self.batches):
+            state = self.runner.block(depth, block, batch, self._states(depth, index))
+            assert state is not None
+            self.store.put(depth + 1, index, state)
+
+    def _head(self) -> None:
+        """With labels drawn from the model itself, the gradient's square estimates the KL."""
+        runner, name, depth = self.runner, self.structure.head, len(self.structure.blocks)
+        assert name is not None
+        if any(p.is_inference() and not p.is_meta for p in self.model.parameters()):
+            runner = replace(runner, model=copy_tree(self.model, _differentiable))
+        weight = stored(self.model.get_submodule(name), "weight")
+        generator, inputs = seeded(self.recipe, "labels"), []
+        variance = torch.zeros(len(weight), device=runner.device)  # of each logit's gradient
+        for index, batch in enumerate(self.batches):
+            states, slopes = _tracked(self._states(depth, index)), []
+            with torch.enable_grad():
+                final = runner.head_input(batch, states)
+            inputs.append(final.detach().flatten(0, -2))
+            for rows in inputs[-1].split(256):
+                p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
+                variance += (p * (1 - p)).sum(0)
+                p[torch.arange(len(p)), _draw(p, generator)] -= 1
+                pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)
+                slopes.append(torch.stack([part @ w.to(part) for part, w in pairs]).sum(0))
+            slope = torch.cat(slopes).view_as(final)
+            _propagate([final], [slope], states, [], self.gradients[index])
+        curvature = Curvature.of_diagonal(variance)
+        self.store.keep_curvatures(depth, {name: curvature})
+        if self.ends:
+            self._profile(
+                self.ends[0], torch.cat(inputs).nan_to_num(0, 0, 0), [weight], [curvature]
+            )
+
+    def _backward(self, depth: int) -> None:
+        """Moves the gradients from a block's results to the states that it runs from."""
+        block, copy = self.structure.blocks[depth], self.runner.copy(depth)
+        sites = [site for site in block.sites if self.recipe.is_sized or not site.of_experts]
+        taps = Taps({n: copy.get_submodule(block.local(n)) for s in sites for n in s.linears})
+        tables = self._tables() if depth == 0 or depth in self.runner.lasting else {}
+        lookups = Taps({name: self.model.get_submodule(name) for name in tables}, keep_outputs=True)
+        for index, (batch, gradients) in enumerate(zip(self.batches, self.gradients, strict=True)):
+            states = _tracked(self._states(depth, index))
+            with torch.enable_grad(), taps.attached(), lookups.attached():
+                state = self.runner.block(depth, copy, batch, states)
+            assert state is not None
+            zeros, count = taps.zeros + lookups.zeros, len(taps.zeros)
+            slopes = _propagate(_floats(state), gradients.pop(depth + 1), states, zeros, gradients)
+            written = batch.written if block.causal else None
+            taps.keep(slopes[:count], None if written is None else written.shape)
+            lookups.keep(slopes[count:], None if written is None else written.shape)
+        for name, values in lookups.values.items():
+            rows, slope = torch.cat(values), torch.cat(lookups.gradients[name])
+            self.lookups[tables[name]] += float(rows.square().sum(1) @ slope.square().sum(1))
+        curvatures: dict[str, Curvature] = {}
+        for site in (site for site in sites if not site.of_experts):
+            curvatures |= self._measure(site, taps)
+        for kin in {site.kin for site in sites if site.of_experts}:
+            self._measure_experts(kin, [site for site in sites if site.kin == kin], taps)
+        self.store.keep_curvatures(depth, curvatures)
+
+    def _tables(self) -> dict[str, str]:
+        """Each embedding, and the end whose weight it looks up."""
+        tables = {name: name for name in self.structure.embeddings if name in self.lookups}
+        for site in self.ends:
+            tables |= dict.fromkeys(self.structure.ties.get(site.name, ()), site.name)
+        return tables
+
+    def _measure(self, site: Site, taps: Taps) -> dict[str, Curvature]:
+        if not all(sum(map(len, taps.values[name])) >= _FEWEST_ROWS for name in site.linears):
+            return {}
+        inputs, curvatures = torch.cat(taps.values[site.name]), {}
+        for name in site.linears:
+            gradients = torch.cat(taps.gradients.pop(name)) * len(inputs) ** 0.5
+            rank = curvature_rank(site, self.recipe)
+            curvatures[name] = Curvature.of_gradients(gradients, rank, seeded(self.recipe, name))
+        if not all(own.is_informative() for own in curvatures.values()):
+            return {}
+        weights = [taps.layers[name].get_parameter("weight") for name in site.linears]
+        self._profile(site, inputs, weights, list(curvatures.values()))
+        return curvatures
+
+    def _measure_experts(self, kin: str, sites: list[Site], taps: Taps) -> None:
+        """Each sees too few tokens for a profile, so all of them get one figure."""
+        cost = 0.0
+        for name in (name for site in sites for name in site.linears if taps.values[name]):
+            inputs, gradients = torch.cat(taps.values[name]), torch.cat(taps.gradients[name])
+            variance = taps.layers[name].get_parameter("weight").square().mean(1)
+            cost += float(inputs.square().sum(1) @ (gradients.square() @ variance)) / 2
+        if 0 < cost < torch.inf:
+            weights = sum(site.width * site.outputs for site in sites)
+            self.findings.experts[kin] = _EXPERTS_GPTQ * cost / weights
+
+    def _profile(
+        self, site: Site, inputs: Tensor, weights: list[Tensor], curvatures: list[Curvature]
+    ) -> None:
+        if inputs.std(0).any() and all(weight.any() for weight in weights):
+            ranks, generator = surveyed_ranks(site, self.recipe), seeded(self.recipe, site.name)
+            profile = Profile.measure(inputs, weights, curvatures, ranks, generator)
+            self.findings.profiles[site.name] = profile
 
 
-def _loss_gradients(runner: BlockRunner, batch: Batch, states: States, recipe: Recipe) -> Gradients:
-    """With labels drawn from the model itself, the gradient's square estimates the KL."""
-    if any(p.is_inference() and not p.is_meta for p in runner.model.parameters()):
-        runner = replace(runner, model=copy_tree(runner.model, _differentiable))
-    assert runner.structure.head is not None
-    weight = stored(runner.model.get_submodule(runner.structure.head), "weight")
-    generator, slopes = seeded(recipe, "labels"), []
-    states = _tracked(states)
-    with torch.enable_grad():
-        final = runner.head_input(batch, states)
-    for rows in final.detach().flatten(0, -2).split(128):
-        p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
-        labels = torch.multinomial(p.cpu(), 1, generator=generator)[:, 0]
-        p[torch.arange(len(p)), labels] -= 1
-        pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)
-        slopes.append(sum(part @ w.to(part) for part, w in pairs))
-    gradients: Gradients = {}
-    _propagate([final], [torch.cat(slopes).view_as(final)], states, [], gradients)  # type: ignore[arg-type]
-    return gradients
+def _draw(probabilities: Tensor, generator: torch.Generator) -> Tensor:
+    """One index a row; `torch.multinomial` would draw a number for every entry."""
+    running = probabilities.cumsum(1)
+    level = torch.rand(len(running), 1, generator=generator).to(running) * running[:, -1:]
+    return torch.searchsorted(running, level)[:, 0].clamp(max=running.shape[1] - 1)
 
 
 def _differentiable(module: nn.Module, name: str) -> Tensor:
     """Autograd refuses the final norm's gain if it was made in inference mode."""
     tensor = getattr(module, name)
     return tensor.clone() if tensor.dim() < 2 else tensor
-
-
-class _Taps:
-    """Adds a zero to each site's input, whose gradient leaves out the residual's."""
-
-    def __init__(self, block: Block, copy: nn.Module) -> None:
-        self.block, self.copy = block, copy
-        self.inputs: dict[str, Tensor] = {}
-        self.zeros: dict[str, Tensor] = {}
-        self.rows: dict[str, list[tuple[Tensor, Tensor]]] = {}  # inputs and their gradients
-        for site in (site for site in block.sites if not site.routed):
-            for name in site.linears if site.source in site.linears else [site.source]:
-                module = copy.get_submodule(block.local(name))
-                module.register_forward_pre_hook(partial(self._tap, site), with_kwargs=True)
-
-    def _tap(
-        self, site: Site, _module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
-    ) -> Any:
-        x = first_argument(args, kwargs)
-        if site.name not in self.zeros:
-            self.inputs[site.name] = x.detach()
-            self.zeros[site.name] = torch.zeros_like(x, requires_grad=True)
-        fits = args and x.shape == self.zeros[site.name].shape
-        return ((x + self.zeros[site.name], *args[1:]), kwargs) if fits else None
-
-    def keep(self, slopes: Sequence[Tensor], sequences: torch.Size | None) -> None:
-        for name, slope in zip(self.zeros, slopes, strict=True):
-            x, g = (_after_first_token(t, sequences) for t in (self.inputs[name], slope))
-            self.rows.setdefault(name, []).append((x.nan_to_num(0, 0, 0), g.nan_to_num(0, 0, 0)))
-        self.inputs, self.zeros = {}, {}
-
-    def sensitivities(self) -> dict[str, float]:
-        """Summed over tokens, of which an encoder's sites see more than a decoder's."""
-        measured = {}
-        for name, pairs in self.rows.items():
-            x, g = (torch.cat(rows) for rows in zip(*pairs, strict=True))
-            measured[name] = sensitivity(x, g) * len(x)
-        return measured
-
-
-def _backward(
-    runner: BlockRunner, depth: int, taps: _Taps, batch: Batch, states: States, gradients: Gradients
-) -> None:
-    """Moves `gradients` from the block's results to the states that it runs from."""
-    states = _tracked(states)
-    with torch.enable_grad():
-        state = runner.block(depth, taps.copy, batch, states)
-    assert state is not None
-    zeros = list(taps.zeros.values())
-    slopes = _propagate(_floats(state), gradients.pop(depth + 1), states, zeros, gradients)
-    written = batch.written if taps.block.causal else None
-    taps.keep(slopes, None if written is None else written.shape)
 
 
 def _propagate(
@@ -214,10 +259,3 @@ def _floats(state: State) -> list[Tensor]:
 
 def _tracked(states: States) -> States:
     return tree_map_only(Tensor, lambda t: t.detach().requires_grad_(t.is_floating_point()), states)
-
-
-def _after_first_token(x: Tensor, sequences: torch.Size | None) -> Tensor:
-    rows = x.reshape(-1, x.shape[-1])
-    if sequences is None or len(rows) != sequences.numel():
-        return rows
-    return rows.view(*sequences, -1)[:, 1:].flatten(0, 1)

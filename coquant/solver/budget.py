@@ -1,54 +1,89 @@
-"""Shares one budget of high dimensions among sites."""
+"""Picks one option for each site, for the least cost in all within some limits.
 
-import torch
-from torch import Tensor
+Each limited resource gets a price, at which every site picks for itself. What the prices leave
+unspent then goes to the best upgrades that still fit.
+"""
 
-from coquant.solver.transform import balancing_scale
+from collections.abc import Sequence
+from typing import NamedTuple
 
-# A site's error falls roughly as (fraction + _KNEE) ** -_DECAY: fitted on validation text.
-_KNEE, _DECAY = 0.05, 0.4
+import numpy as np
+from numpy.typing import NDArray
 
+Floats = NDArray[np.float64]
+Choices = NDArray[np.intp]
 
-def even_high(width: int, fraction: float) -> int:
-    """At least one dimension, unless the fraction is zero."""
-    return min(max(int(width * fraction), int(fraction > 0)), width - 1)
-
-
-def sensitivity(inputs: Tensor, gradients: Tensor) -> float:
-    """How much the loss would rise from noise in proportion to each token's input.
-
-    Both are `[tokens, width]`. The inputs' top directions are left out, since even the smallest
-    high subspace takes them.
-    """
-    x = inputs - inputs.mean(0)
-    scale = balancing_scale(x.square().mean(0), gradients.square().mean(0))
-    x, g = x * scale, gradients / scale
-    span = x[: min(16, x.shape[1] // 8, len(x) // 8)].T
-    for _ in range(3):
-        span = torch.linalg.qr(x.T @ (x @ span)).Q
-    x, g = x - x @ span @ span.T, g - g @ span @ span.T
-    return float((x.square().sum(1) * g.square().sum(1)).double().mean() / x.shape[1])
+_OCTAVES, _HALVINGS = 32, 12  # of the search for a price
 
 
-def share_budget(
-    widths: list[int], outputs: list[int], sensitivities: list[float], fraction: float
-) -> list[int]:
-    """High widths that equalise the gain per weight, and hold no more high weights in all than
-    `fraction` at every site would. They are multiples of 8, which the kernels do not pad."""
-    width, rows = torch.tensor(widths).double(), torch.tensor(outputs).double()
-    even = [even_high(w, fraction) for w in widths]
-    claim = (torch.tensor(sensitivities).double() / (width * rows)) ** (1 / (1 + _DECAY))
-    least = (width * fraction / 4 / 8).ceil() * 8
-    budget = float(torch.tensor(even).double() @ rows)
-    if least @ rows > budget or (width < 32).any() or not claim.sum() > 0:
-        return even  # too narrow to share in eights, or nothing to go by
+class Menu(NamedTuple):
+    """One site's options."""
 
-    def highs(level: float) -> Tensor:
-        wanted = ((level * claim / claim.mean() - _KNEE) * width / 8).round() * 8
-        return wanted.clamp(least, width // 16 * 8)
+    costs: Floats  # [options]
+    usage: Floats  # [options, resources]
 
-    below, above = 0.0, 1e3
-    for _ in range(60):
-        level = (below + above) / 2
-        below, above = (level, above) if highs(level) @ rows <= budget else (below, level)
-    return [int(high) for high in highs(below)]
+    def best_at(self, prices: Floats) -> int:
+        return int((self.costs + self.usage @ prices).argmin())
+
+
+class Allocation(NamedTuple):
+    choices: list[int]
+    prices: Floats  # cost per unit of each resource, at the margin
+
+
+def allocate(menus: Sequence[Menu], limits: Sequence[float]) -> Allocation | None:
+    """None if no prices keep within the limits."""
+    market = _Market(menus, np.array(limits, dtype=np.float64))
+    prices = market.clear(np.zeros(len(limits)), 0)
+    choices = market.choose(prices)
+    if (market.unspent(choices) < 0).any():
+        return None
+    return Allocation(market.upgrade(choices, prices).tolist(), prices)
+
+
+class _Market:
+    def __init__(self, menus: Sequence[Menu], limits: Floats) -> None:
+        most = np.arange(max(len(menu.costs) for menu in menus))  # short menus repeat
+        self.costs = np.stack([menu.costs[most % len(menu.costs)] for menu in menus])
+        self.usage = np.stack([menu.usage[most % len(menu.costs)] for menu in menus])
+        self.sites, self.limits = np.arange(len(menus)), limits
+        self.typical = (np.median(self.costs, 1).sum() + 1e-30) / np.maximum(limits, 1)
+
+    def choose(self, prices: Floats) -> Choices:
+        return (self.costs + self.usage @ prices).argmin(1)
+
+    def unspent(self, choices: Choices) -> Floats:
+        return self.limits - self.usage[self.sites, choices].sum(0)
+
+    def clear(self, prices: Floats, resource: int) -> Floats:
+        """The least prices, from this resource on, at which those resources suffice."""
+        if resource == len(prices):
+            return prices
+
+        def attempt(price: float) -> tuple[bool, Floats]:
+            trial = prices.copy()
+            trial[resource] = price
+            trial = self.clear(trial, resource + 1)
+            return self.unspent(self.choose(trial))[resource] >= 0, trial
+
+        suffices, found = attempt(0.0)
+        if suffices:
+            return found
+        below, above = -_OCTAVES, _OCTAVES
+        found = attempt(self.typical[resource] * 2.0**above)[1]
+        for _ in range(_HALVINGS):
+            middle = (below + above) / 2
+            suffices, trial = attempt(self.typical[resource] * 2.0**middle)
+            below, above, found = (below, middle, trial) if suffices else (middle, above, found)
+        return found
+
+    def upgrade(self, choices: Choices, prices: Floats) -> Choices:
+        while True:
+            gain = self.costs[self.sites, choices][:, None] - self.costs
+            extra = self.usage - self.usage[self.sites, choices][:, None]
+            useful = (gain > 0) & (extra <= self.unspent(choices)).all(2)
+            if not useful.any():
+                return choices
+            worth = np.where(useful, gain / np.maximum(extra @ prices, 1e-100), 0)
+            site, option = np.unravel_index(worth.argmax(), worth.shape)
+            choices[site] = option

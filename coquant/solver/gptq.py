@@ -49,6 +49,13 @@ class Rounder:
             levels = levels[self.order.argsort()]
         return levels.T.contiguous(), torch.stack([scale, high_scale])
 
+    def values(self, levels: Tensor, scales: Tensor) -> Tensor:
+        """The weights that a result stands for."""
+        parts = levels[:, : self.low], levels[:, self.low :]
+        return torch.cat(
+            [part * scale[:, None] for part, scale in zip(parts, scales, strict=True)], 1
+        )
+
 
 def _unit_upper_factor(hessian: Tensor, order: Tensor) -> Tensor:
     """`U`, damped further until the factorisation succeeds, as repetitive data may need."""

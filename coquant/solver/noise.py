@@ -4,7 +4,9 @@ from statistics import NormalDist
 
 # For each width in bits: where the best even grid ends, in standard deviations, and its noise.
 _REACH = {2: 1.49, 3: 2.05, 4: 2.51, 5: 2.92, 6: 3.28, 7: 3.61, 8: 3.92}
-_NOISE = {2: 0.119, 3: 0.0374, 4: 0.0115, 5: 0.0035, 6: 0.00104, 7: 0.0003, 8: 0.000088}
+ACTIVATION_NOISE = {2: 0.119, 3: 0.0374, 4: 0.0115, 5: 0.0035, 6: 0.00104, 7: 0.0003, 8: 0.000088}
+# The same for the levels of formats/levels.py.
+WEIGHT_NOISE = ACTIVATION_NOISE | {3: 0.0346, 4: 0.0096, 5: 0.00267}
 
 
 def best_clip(width: int, bits: int) -> float:
@@ -17,4 +19,5 @@ def expected_error(
     activation_energy: float, weight_energy: float, width: int, activation_bits: int, bits: int
 ) -> float:
     """One subspace's term of `J`: its squared output error under isotropic rounding noise."""
-    return (_NOISE[activation_bits] + _NOISE[bits]) * activation_energy * weight_energy / width
+    noise = ACTIVATION_NOISE[activation_bits] + WEIGHT_NOISE[bits]
+    return noise * activation_energy * weight_energy / width

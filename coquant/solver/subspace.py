@@ -29,6 +29,15 @@ def top_eigenvectors(matrix: Tensor, count: int, generator: torch.Generator) -> 
     return span @ _eigenvectors(span.T @ matrix @ span)[:, count:]
 
 
+def principal_directions(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Roughly the top eigenvectors of `rowsᵀ rows`, which is never formed; the largest last."""
+    span = torch.randn(len(rows), count, generator=generator).to(rows)
+    for _ in range(2):
+        directions = torch.linalg.qr(rows.T @ span).Q
+        span = rows @ directions
+    return directions @ _eigenvectors(span.T @ span)
+
+
 def _eigenvectors(matrix: Tensor) -> Tensor:
     try:
         return torch.linalg.eigh(matrix).eigenvectors

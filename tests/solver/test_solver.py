@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from coquant.formats.levels import weight_levels
-from coquant.solver.budget import sensitivity, share_budget
 from coquant.solver.gptq import Rounder
 from coquant.solver.noise import best_clip, expected_error
 from coquant.solver.subspace import objective_matrix, reflector_onto, top_eigenvectors
@@ -121,20 +120,6 @@ def test_gptq_beats_nearest_rounding_on_the_allowed_levels(bits):
 def test_a_hessian_that_cannot_be_factorised_as_it_is(hessian):
     w = torch.randn(16, 64)
     assert (dequantized(*Rounder(hessian, 56)(w, 4, 8), 56) - w).norm() < 0.2 * w.norm()
-
-
-def test_the_budget_goes_to_sensitive_sites_and_is_kept():
-    widths, outputs = [512, 512, 2048, 512], [1536, 512, 512, 4096]
-    highs = share_budget(widths, outputs, [1, 1, 30, 1], 1 / 8)
-    spent = sum(h * n for h, n in zip(highs, outputs, strict=True))
-    assert 0.95 < spent / sum(w * n / 8 for w, n in zip(widths, outputs, strict=True)) <= 1
-    assert highs[2] / 2048 > 1 / 4 > highs[3] / 512 > 0 and not any(h % 8 for h in highs)
-
-
-def test_sensitivity_ignores_the_units_of_channels():
-    x, g, units = torch.randn(500, 64), torch.randn(500, 64), torch.rand(64) * 5 + 0.2
-    assert sensitivity(x * units, g / units) == pytest.approx(sensitivity(x, g), rel=1e-3)
-    assert sensitivity(x, 3 * g) == pytest.approx(9 * sensitivity(x, g), rel=1e-3)
 
 
 @pytest.mark.parametrize("width", [512, 8192])
