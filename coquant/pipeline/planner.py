@@ -26,6 +26,7 @@ class Findings:
     experts: dict[str, float] = field(default_factory=dict)  # by kin: each weight's noise's cost
 
 
+_SPARED = 1 / 8  # of the even plans' reflectors, whose last rows do little
 _END_GUESS = 4  # an unmeasured head or embedding, against a typical block weight
 _NARROW_CACHE_UP_TO = 3.25  # bits per weight; above, a 4-bit cache would spoil the weights
 
@@ -76,9 +77,11 @@ class Planner:
                 options.append(SiteOptions(site, outputs, shapes, pairs, recipe.low_bits, profile))
         if not options:
             return {}
-        limits = np.sum([own.usage(even[own.site.name]) for own in options], 0)
+        size, codes, high = np.sum([own.usage(even[own.site.name]) for own in options], 0)
+        reflectors = sum(own.site.width * even[own.site.name].rank for own in options)
+        limits = [size - _SPARED * reflectors, codes, high]
         menus, plans = zip(*(own.menu() for own in options), strict=True)
-        if (allocation := allocate(menus, limits.tolist())) is None:
+        if (allocation := allocate(menus, limits)) is None:
             return {}  # the sites are too narrow to have anything to share
         chosen = zip(options, plans, allocation.choices, strict=True)
         return {own.site.name: plan[choice] for own, plan, choice in chosen}
