@@ -1,12 +1,13 @@
 """The paper's experiments and ours, for any model. It resumes, unless the code has changed.
 
-    python -m bench.accuracy main --model meta-llama/Llama-3.2-1B --tasks
+    python -m bench.accuracy main --model meta-llama/Llama-3.2-1B --work FOLDER --tasks
 
 One of the paper's models on WikiText gets the paper's protocol, and its figures beside ours.
 """
 
 import argparse
 import statistics
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -97,7 +98,7 @@ def objectives(study: Study) -> Rows:
 
 
 def bits(study: Study) -> Rows:
-    """3 and 6 bits; `quarot` has 3 throughout. They are stored in 4 and 8, as the sizes show."""
+    """3 and 6 bits; `quarot` has 3 throughout."""
     return {
         name: _row(study, name, low_bits=3, high_bits=6)
         for name in ("default", "paper", "resq", "quarot")
@@ -117,6 +118,8 @@ def ablation(study: Study) -> Rows:
     steps = {
         "default": {},
         "no shared budget": {"share_budget": False},
+        "no shared widths": {"share_widths": False},
+        "no curvature of the outputs": {"two_sided": False},
         "no inner reflector": {"inner_basis": "permutation"},
         "no clipping": {"clip": False},
         "no balancing": {"balance": False},
@@ -228,6 +231,7 @@ def main() -> None:
     add = parser.add_argument
     add("experiments", nargs="+", choices=EXPERIMENTS)
     add("--model", required=True)
+    add("--work", type=Path, required=True, help="a folder for this model's statistics")
     add("--name", help="for the results' folder (default: the model's)")
     add("--calibration", default=f"{WIKITEXT}:train")
     add("--test", default=f"{WIKITEXT}:test")

@@ -8,7 +8,6 @@ keeps both sides' models for bench.ladder_speed, ours in a folder named after th
 --saved, those folders are judged as they are, so `coquant quantize` can make a large model's.
 """
 
-import copy
 import math
 from functools import partial
 from pathlib import Path
@@ -23,6 +22,9 @@ from torchao.quantization import quantize_
 from bench.common import conditions, publish, table
 from bench.llama_cpp_quality import Row, Trial, arguments, measure
 from bench.provenance import ACCURACY_CODE
+from bench.sharing import sharing
+from coquant.models.copies import copy_tree
+from coquant.models.linears import convert_conv1d
 
 
 def our_model(trial: Trial, peer: Row) -> tuple[nn.Module, Row]:
@@ -32,9 +34,13 @@ def our_model(trial: Trial, peer: Row) -> tuple[nn.Module, Row]:
         size = {"size": peer["bytes"]}
         if options.float_head:
             size = {"bits": math.floor(100 * peer["block_bits"]) / 100, "head_bits": None}
-        model = copy.deepcopy(trial.model)
+        convert_conv1d(trial.model)
+        model = copy_tree(trial.model)  # quantizing replaces weights, and writes to none
         calibration = coquant.calibrate(model, trial.text(options.calibration, options.samples))
-        quantize_(model, coquant.coquant_config(calibration, kv_cache=False, **size))
+        config = coquant.coquant_config(calibration, kv_cache=False, **size)
+        text = f"{trial.protocol['calibration']}-{options.samples}x{options.seq_len}"
+        with sharing(trial.work, text, config.recipe):
+            quantize_(model, config)
         model.save_pretrained(folder)
     model = coquant.load(folder, dtype=torch.float32)
     sizes = {

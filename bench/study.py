@@ -1,13 +1,11 @@
 """Quantizes and scores one model under many settings, remembering every result of this code."""
 
-import copy
 import json
 from argparse import Namespace
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from torchao.quantization import quantize_
@@ -18,11 +16,13 @@ from bench.common import RESULTS
 from bench.paper import FIGURES
 from bench.peers import TORCHAO, torchao_model
 from bench.provenance import ACCURACY_CODE
+from bench.sharing import sharing
 from coquant.evaluation.likelihood import WIKITEXT, evaluate, read_windows
 from coquant.evaluation.tasks import run_tasks
-from coquant.pipeline.loop import Quantizer
+from coquant.models.copies import copy_tree
+from coquant.models.linears import convert_conv1d
 
-SMALL_MODEL = 2e8  # parameters; below this, statistics and float logits are kept between runs
+SMALL_MODEL = 2e8  # parameters; below this, models are kept between runs
 
 
 class Study:
@@ -37,18 +37,18 @@ class Study:
         self.samples, self.length = options.samples or samples, options.seq_len or length
         self.windows = options.windows or windows
         self.tokenizer = AutoTokenizer.from_pretrained(options.model)
-        self._observed: dict[Any, Any] = {}
         self._models: dict[str, Any] = {}
         self._texts: dict[Any, list[torch.Tensor]] = {}
 
     @cached_property
     def original(self) -> Any:
         model = AutoModelForCausalLM.from_pretrained(self.options.model, dtype=torch.float32)
+        convert_conv1d(model)
         return model.to(self.options.device)
 
     @cached_property
     def reference(self) -> Any:
-        if self.original.num_parameters() > SMALL_MODEL or (self.windows or 99) > 8:
+        if (self.windows or 99) > 8:
             return self.original
         return _Remembering(self.original)
 
@@ -112,31 +112,17 @@ class Study:
         if recipe in TORCHAO:
             model, bits = torchao_model(self.original, TORCHAO[recipe]())
             return model, {"all": bits}
-        model = copy.deepcopy(self.original)
+        model = copy_tree(self.original)  # quantizing replaces weights, and writes to none
         data = None if own_text else self.text(self.options.calibration, samples, self.length)
         config = coquant.coquant_config(
             coquant.calibrate(model, data, samples=samples, seq_len=self.length), recipe
         )
         config.recipe = replace(config.recipe, **{"head_bits": None} | fields)
-        with self._sharing_statistics((samples, own_text, config.recipe.weigh_sink), config.recipe):
+        source = "own" if own_text else _label(self.options.calibration)
+        with sharing(self.options.work, f"{source}-{samples}x{self.length}", config.recipe):
             quantize_(model, config)
         size = coquant.footprint(model)
         return model, {"codes": size.code_bits_per_weight, "all": size.block_bits_per_weight}
-
-    def _sharing_statistics(self, key: Any, recipe: Any) -> Any:
-        """Moments come from the float model, so most recipes can share them."""
-        observe = Quantizer._observe
-        if self.original.num_parameters() > SMALL_MODEL or recipe.head_bits is not None:
-            return patch.object(Quantizer, "_observe", observe)
-
-        def remembered(quantizer: Quantizer, depth: int, *args: Any) -> Any:
-            if (key, depth) not in self._observed:
-                self._observed[key, depth] = observe(quantizer, depth, *args)
-            observer = copy.copy(self._observed[key, depth])
-            observer.sites = dict(observer.sites)
-            return observer
-
-        return patch.object(Quantizer, "_observe", remembered)
 
     def _test_text(self, test: str) -> tuple[str, int | None, int, str | None]:
         options = self.options

@@ -81,15 +81,18 @@ def _round(w: Tensor, factor: Tensor | None, bits: int) -> tuple[Tensor, Tensor]
     levels = torch.empty_like(error)
     for start in range(0, len(w), _BLOCK):
         block = slice(start, start + _BLOCK)
-        targets = torch.addmm(error[block], factor[:start, block].T, error[:start])
-        feedback, errors = factor[block, block].T.contiguous(), error[block]
-        for j, (target, level) in enumerate(zip(targets, levels[block], strict=True)):
-            level.copy_(grid.nearest(target.addmv_(errors[:j].T, feedback[j, :j])))
-            errors[j].sub_(level)
+        # The inner loop is bound by the number of calls, so it works in the grid's own places.
+        places = grid.places(torch.addmm(error[block], factor[:start, block].T, error[:start]))
+        feedback, errors = factor[block, block].T.tril(-1) * grid.PLACES_PER_LEVEL, error[block]
+        columns = errors.T
+        for place, shares, level, own in zip(places, feedback, levels[block], errors, strict=True):
+            own.sub_(grid.at(place.addmv_(columns, shares), out=level))
     return levels, scale
 
 
 class _Grid:
+    PLACES_PER_LEVEL = 2
+
     def __init__(self, bits: int, device: torch.device) -> None:
         levels = weight_levels(bits).to(device, torch.float32)
         self.top = float(levels[-1])
@@ -98,7 +101,13 @@ class _Grid:
         self.table = levels[(halves[:, None] - levels).abs().argmin(1)]
 
     def nearest(self, x: Tensor) -> Tensor:
-        return self.table.take(x.mul(2).add_(256).clamp_(0, 511).long())
+        return self.at(self.places(x))
+
+    def places(self, x: Tensor) -> Tensor:
+        return x.mul(self.PLACES_PER_LEVEL).add_(256)
+
+    def at(self, places: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.take(self.table, places.clamp_(0, 511).long(), out=out)
 
     def best_scale(self, w: Tensor) -> Tensor:
         """The best of some clips under the 2.4-norm, judged on each output's histogram."""
@@ -108,6 +117,6 @@ class _Grid:
         index = (w / peak).add_(1).mul_(bins / 2).clamp_(0, bins - 1).long()
         counts = w.new_zeros(bins, w.shape[1]).scatter_add_(0, index, w.new_ones(1).expand_as(w))
         centres = (torch.arange(bins, device=w.device) + 0.5) / (bins / 2) - 1
-        steps = torch.linspace(1.05, 0.5, 23, device=w.device)[:, None] / self.top
+        steps = torch.linspace(1.05, 0.4, 27, device=w.device)[:, None] / self.top
         losses = (self.nearest(centres / steps) * steps - centres).abs() ** 2.4
         return peak * steps[(losses @ counts).argmin(0), 0]
