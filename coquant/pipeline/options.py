@@ -36,7 +36,7 @@ class SiteOptions:
 
     def menu(self) -> tuple[Menu, list[SitePlan]]:
         """The options that some price of a byte favours. The resources are bytes, bytes of codes,
-        and weights in the high subspace."""
+        and high dimensions."""
         costs, usage, plans = [], [], []
         for high, rank in self.shapes:
             pairs = self._pairs(high)
@@ -78,7 +78,7 @@ class SiteOptions:
         return next(bits for bits in range(4, 9) if _activation_cost(costs, bits) <= allowed)
 
     def _usage(self, high: int, rank: int, codes: int) -> list[int]:
-        each = codes + other_bytes(self.site, high, rank), codes, high * self.site.outputs
+        each = codes + other_bytes(self.site, high, rank), codes, high
         return [self.copies * amount for amount in each]
 
     def _pairs(self, high: int) -> list[Widths]:

@@ -26,7 +26,7 @@ class Findings:
     experts: dict[str, float] = field(default_factory=dict)  # by kin: each weight's noise's cost
 
 
-_SPARED = 1 / 8  # of the even plans' reflectors, whose last rows do little
+_SPARED = 1 / 10  # of the even plans' reflectors, whose last rows do little
 _END_GUESS = 4  # an unmeasured head or embedding, against a typical block weight
 _NARROW_CACHE_UP_TO = 3.25  # bits per weight; above, a 4-bit cache would spoil the weights
 
@@ -108,8 +108,9 @@ class Planner:
         count = len(options) if self.recipe.size else len(blocks)
         # Activations can be said to have four bits only while the high subspace stays small.
         fraction = self.recipe.high_fraction if self.recipe.prompt_bits == 4 else 1
-        allocation = allocate(menus[:count], [self.room, fraction * self.weights])
-        allocation = allocation or allocate(menus[:count], [self.room, self.weights])
+        dimensions = sum(site.width for site in self.structure.sites)
+        allocation = allocate(menus[:count], [self.room, fraction * dimensions])
+        allocation = allocation or allocate(menus[:count], [self.room, dimensions])
         assert allocation is not None, "the room was checked"
         choices = allocation.choices + [menu.best_at(allocation.prices) for menu in menus[count:]]
         chosen = zip(options, plans, choices, strict=True)

@@ -50,11 +50,16 @@ def solve_transform(
         free = ranking[: low + rank].sort().values
         order = torch.cat([free, ranking[low + rank :]]).int()
     if rank:
-        for rounds_left in range(balance_rounds, -1, -1):
+        x, w = _scaled(activations, free, scale), _scaled(weights, free, 1 / scale)
+        span = top_eigenvectors(objective_matrix(x, w, objective), rank, generator)
+        for _ in range(balance_rounds):
+            # Balance what is left for the low subspace; half steps converge.
+            scale[free] *= balancing_scale(_outside(x, span), _outside(w, span)).sqrt()
             x, w = _scaled(activations, free, scale), _scaled(weights, free, 1 / scale)
-            span = top_eigenvectors(objective_matrix(x, w, objective), rank, generator)
-            if rounds_left:  # balance what is left for the low subspace; half steps converge
-                scale[free] *= balancing_scale(_outside(x, span), _outside(w, span)).sqrt()
+            matrix = objective_matrix(x, w, objective)
+            if objective == "joint":  # the error is the product of the two traces that are left
+                matrix = x / _trace_outside(x, span) + w / _trace_outside(w, span)
+            span = top_eigenvectors(matrix, rank, generator)
         q = F.pad(reflector_onto(span, low), (0, high - rank))
         reflector, reflector_scales = round_reflector(q, low)
     if mixing:
@@ -77,6 +82,10 @@ def transformed_moment(transform: Transform, moment: Tensor) -> Tensor:
 def _scaled(moment: Tensor, channels: Tensor, scale: Tensor) -> Tensor:
     scale = scale[channels]
     return moment[channels[:, None], channels].mul_(scale).mul_(scale[:, None])
+
+
+def _trace_outside(moment: Tensor, span: Tensor) -> Tensor:
+    return _outside(moment, span).sum().clamp(min=1e-6 * float(moment.trace()) + 1e-30)
 
 
 def _outside(moment: Tensor, span: Tensor) -> Tensor:

@@ -85,7 +85,8 @@ def test_default_spends_no_more_than_an_even_split(wide):
     shared, even = quantized(wide), quantized(wide, "paper", kv_cache=False)
     assert coquant.footprint(shared).code_bits_per_weight <= 4.5
     weights = [w for name, w in Packed.of(shared).weights.items() if ".layers." in name]
-    assert 8 * sum(w._format.high * len(w) for w in weights) <= sum(w.numel() for w in weights)
+    sites = {w._format.site: w for w in weights}.values()
+    assert 8 * sum(w._format.high for w in sites) <= sum(w.shape[1] for w in sites)
     assert {w._format.low_bits for w in weights} == {4}
     assert len({w._format.weight_bits for w in weights}) > 1
     assert {w._format.weight_bits for w in Packed.of(even).weights.values()} == {4, 6}  # the head
