@@ -120,6 +120,7 @@ def ablation(study: Study) -> Rows:
         "no shared budget": {"share_budget": False},
         "no shared widths": {"share_widths": False},
         "no curvature of the outputs": {"two_sided": False},
+        "no unshrinking": {"unshrink": False},
         "no inner reflector": {"inner_basis": "permutation"},
         "no clipping": {"clip": False},
         "no balancing": {"balance": False},

@@ -41,6 +41,7 @@ class Recipe:
     share_budget: bool = False  # each site gets its own high width and rank
     share_widths: bool = False  # and each linear its own widths
     two_sided: bool = False
+    unshrink: bool = False
 
     @property
     def is_sized(self) -> bool:
@@ -63,6 +64,7 @@ _DEFAULT = Recipe(
     share_budget=True,
     share_widths=True,
     two_sided=True,
+    unshrink=True,
 )
 _PLAIN = Recipe("gptq", high_fraction=0, basis="permutation", mixing=False, fold_gains=False)
 

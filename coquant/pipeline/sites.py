@@ -17,7 +17,7 @@ from coquant.pipeline.plan import SitePlan, Widths, high_storage
 from coquant.recipes import Recipe
 from coquant.solver.curvature import Curvature, Feedback
 from coquant.solver.gptq import Rounder
-from coquant.solver.noise import expected_error
+from coquant.solver.noise import expected_error, unshrinking
 from coquant.solver.transform import balancing_scale, solve_transform, transformed_moment
 from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
 from coquant.tensor.subspace_tensor import site_id
@@ -118,6 +118,8 @@ class SiteSolver:
             feedback.record(absorbed - self.rounder.values(own_levels, own_scales))
             levels[index], scales[:2, index] = own_levels, own_scales
             scales[2, index] = rows @ transform.channels[0]
+        if self.recipe.unshrink:
+            scales[0] *= unshrinking(widths[0], self.problem.plan.activation_bits)
         return levels, scales, energy
 
     def _weight_moment(self, width: int) -> Tensor:

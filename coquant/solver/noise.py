@@ -15,6 +15,12 @@ def best_clip(width: int, bits: int) -> float:
     return round(min(1.0, _REACH[bits] / expected_peak), 3)
 
 
+def unshrinking(weight_bits: int, activation_bits: int) -> float:
+    """The grid with the least error shrinks its values by their noise. Unlike noise, that adds up
+    over the layers, so it pays to undo half of it."""
+    return 1 + (WEIGHT_NOISE[weight_bits] + ACTIVATION_NOISE[activation_bits]) / 2
+
+
 def expected_error(
     activation_energy: float, weight_energy: float, width: int, activation_bits: int, bits: int
 ) -> float:
