@@ -30,6 +30,7 @@ MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in seque
 SOURCE_POSITIONS = 4096  # of an encoder-decoder's inputs, whose sequences cannot be cut
 _WIDEST_CURVATURE = 512
 _FEWEST_ROWS = 16
+_FEWEST_KINDS = 8  # of tokens; text that repeats fewer says nothing about other text
 _EXPERTS_GPTQ = 0.5  # the share of that cost which centring, balancing and GPTQ are taken to leave
 
 Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state that has one
@@ -62,7 +63,7 @@ def _survey_batches(batches: list[Batch]) -> list[Batch]:
     length = min(LENGTH * (1 + (tokens == MOST_TOKENS)), len(rows[len(rows) // 2]))
     rows = [row[:length] for row in rows if len(row) >= length]
     rows = rows[:: max(1, len(rows) * length // tokens)][: tokens // length]
-    if len(rows) * (length - 1) < LENGTH - 1:
+    if len(rows) * (length - 1) < LENGTH - 1 or len(torch.cat(rows).unique()) < _FEWEST_KINDS:
         return []
     return [Batch.of_tokens(ids) for ids in torch.stack(rows).split(TOKENS // length)]
 
@@ -134,7 +135,7 @@ class _Survey:
             with torch.enable_grad():
                 final = runner.head_input(batch, states)
             inputs.append(final.detach().flatten(0, -2))
-            for rows in inputs[-1].split(256):
+            for rows in inputs[-1].split(128):
                 p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
                 variance += (p * (1 - p)).sum(0)
                 p[torch.arange(len(p)), _draw(p, generator)] -= 1

@@ -36,7 +36,7 @@ def test_a_readme_that_a_person_touched_stays(folder, packed_llama, edit):
 def test_names_stay_text(folder):
     for name in ("<b>bold</b>", "`` `[a](b)", "*a*\n\n# Title", "a`", "\udcff|"):
         text = card.with_loss(folder, {"data": name}, {}).decode()
-        blocks = MarkdownIt().parse(text.partition("`coquant eval`:")[2])
+        blocks = MarkdownIt().parse(text.partition("## Measured loss")[2])
         (line,) = (block.children for block in blocks if block.type == "inline")
         shown = name.replace("\n", r"\n").replace("\udcff", r"\udcff")
         assert [(part.type, part.content) for part in line] == [

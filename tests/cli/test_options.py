@@ -44,10 +44,11 @@ def test_every_override_gives_what_python_gives(float_folder, data, text, tmp_pa
         "kv_cache": False,
         "head_bits": None,
         "seed": 5,
+        "activation_bits": 6,
     }
-    assert overrides.keys() == OVERRIDES.keys()
+    assert overrides.keys() == OVERRIDES.keys() - {"bits", "size"}  # see test_sizes.py
     flags = "--low-bits 3 --high-bits 7 --high-fraction .25 --objective weight --no-kv-cache"
-    flags += " --head-bits none --seed 5 --recipe paper"
+    flags += " --head-bits none --seed 5 --activation-bits 6 --recipe paper"
     assert run("quantize", float_folder, "-o", tmp_path, *data, *flags.split()) == 0
     model = AutoModelForCausalLM.from_pretrained(float_folder)
     calibration = coquant.calibrate(model, text, samples=2, seq_len=64, seed=5)
@@ -92,7 +93,7 @@ def test_eval_writes_its_figures_into_our_card_alone(float_folder, data, tmp_pat
     evaluate = "eval", tmp_path, *data, "--against", float_folder, "--json"
     assert run(*quantize) == 0
     bits, before = json.loads(capsys.readouterr().out)["bits_per_weight"], readme.read_text()
-    assert f"{bits:.2f} bits per weight" in before and "`kl`" not in before
+    assert f"{bits:.2f} bits per weight" in before and "held out from calibration" in before
     assert run(*evaluate) == 0 and readme.read_text() == before
     assert run(*evaluate, "--card") == run(*evaluate, "--card") == 0
     kl, text = json.loads(capsys.readouterr().out.splitlines()[-1])["kl"], readme.read_text()

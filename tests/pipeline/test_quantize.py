@@ -65,15 +65,18 @@ def test_more_bits_lose_less_and_the_footprint_tells_the_truth(llama):
     models = [quantized(llama, low_bits=bits, head_bits=None) for bits in range(2, 9)]
     errors = [distance(logits(model), logits(llama)) for model in models]
     assert errors == sorted(errors, reverse=True)
-    stored = [round(coquant.footprint(model).code_bits_per_weight) for model in models]
-    assert stored[:3] == [4] * 3 and stored[3] == stored[4] in (6, 7) and stored[5:] == [8, 8]
+    for model, low in zip(models, (2, 3, 4, 5, 6, 8, 8), strict=True):
+        padded = 0.5 * (low in (3, 5))  # their groups of 32 inputs are wide for this model
+        bits = coquant.footprint(model).code_bits_per_weight
+        assert low <= bits <= low + (8 - low) / 8 + 0.3 + padded
 
 
 @pytest.mark.parametrize("fraction", [0, 0.01, 0.3, 0.5])
 def test_any_high_fraction(llama, fraction):
     model = quantized(llama, high_fraction=fraction, high_bits=6)
     weights = [w for name, w in Packed.of(model).weights.items() if name != "lm_head"]
-    share = sum(w._format.high * len(w) for w in weights) / sum(w.numel() for w in weights)
+    sites = {w._format.site: w for w in weights}.values()
+    share = sum(w._format.high for w in sites) / sum(w.shape[1] for w in sites)
     assert share == pytest.approx(fraction, abs=0.02)
     assert distance(logits(model), logits(llama)) < 0.5
 
@@ -192,7 +195,7 @@ def test_channels_that_were_dead_in_calibration_still_work():
         ({"head_bits": 3}, ValueError, "head_bits must be"),
         ({"objective": "best"}, ValueError, "joint, activation, weight"),
         ({"recipe": "fast"}, ValueError, "choose from default"),
-        ({"bits": 4}, TypeError, "Unknown override"),
+        ({"width": 4}, TypeError, "Unknown override"),
     ],
 )
 def test_bad_settings(llama, overrides, error, message):

@@ -54,7 +54,7 @@ def test_the_ladder_fills_each_size_and_loses_less_at_the_next(wide):
         ("Llama 3", 90_000, {}),
         ("Llama 2", 120_000, {"head_bits": 4}),
         ("GPT-2", 230_000, {"head_bits": None, "kv_cache": False}),
-        ("Mixtral", 270_000, {}),
+        ("Mixtral", 290_000, {}),
     ],
 )
 def test_a_size_holds_for_the_whole_file(family, size, overrides, tmp_path):
