@@ -85,7 +85,8 @@ def _scaled(moment: Tensor, channels: Tensor, scale: Tensor) -> Tensor:
 
 
 def _trace_outside(moment: Tensor, span: Tensor) -> Tensor:
-    return _outside(moment, span).sum().clamp(min=1e-6 * float(moment.trace()) + 1e-30)
+    """The floor is for poor data, which seems to leave nothing."""
+    return _outside(moment, span).sum().clamp(min=0.05 * float(moment.trace()) + 1e-30)
 
 
 def _outside(moment: Tensor, span: Tensor) -> Tensor:

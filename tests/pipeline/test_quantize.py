@@ -66,9 +66,9 @@ def test_more_bits_lose_less_and_the_footprint_tells_the_truth(llama):
     errors = [distance(logits(model), logits(llama)) for model in models]
     assert errors == sorted(errors, reverse=True)
     for model, low in zip(models, (2, 3, 4, 5, 6, 8, 8), strict=True):
-        padded = 0.5 * (low in (3, 5))  # their groups of 32 inputs are wide for this model
+        padding = low / 8  # groups of up to 32 inputs are wide for this model
         bits = coquant.footprint(model).code_bits_per_weight
-        assert low <= bits <= low + (8 - low) / 8 + 0.3 + padded
+        assert low <= bits <= low + (8 - low) / 8 + padding + 0.1
 
 
 @pytest.mark.parametrize("fraction", [0, 0.01, 0.3, 0.5])
