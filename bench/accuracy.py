@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
+import coquant
 from bench.common import conditions, publish, table
 from bench.paper import FIGURES
 from bench.peers import TORCHAO
@@ -44,7 +45,7 @@ def _row(
     ]
     row = {f"bits ({kind})": f"{bits:.2f}" for kind, bits in runs[0]["bits"].items()}
     row["perplexity"] = ", ".join(f"{run['perplexity']:.2f}" for run in runs)
-    row["KL"] = ", ".join(f"{run['kl']:.3f}" for run in runs)
+    row["KL"] = ", ".join(f"{run['kl']:.4f}" for run in runs)
     row["top token"] = f"{statistics.mean(run['top_agreement'] for run in runs):.1%}"
     return row | (_task_columns(first["tasks"]["tasks"]) if "tasks" in first else {})
 
@@ -64,7 +65,7 @@ def _task_columns(tasks: dict[str, dict[str, float]]) -> dict[str, str]:
 
 
 def main_table(study: Study) -> Rows:
-    """All methods. Several figures in a cell are seeds."""
+    """Several figures in a cell are seeds."""
     recipes = (
         "default",
         "w4a8",
@@ -84,8 +85,28 @@ def main_table(study: Study) -> Rows:
             study.options.seeds if name in _CLOSE else 1,
             tasks=name in (study.options.tasks_for or recipes),
         )
-        for name in recipes
+        for name in study.options.methods or recipes
     }
+
+
+def whole(study: Study) -> Rows:
+    """`default` as a whole file, head included, by the width of its activations. The checkpoint
+    stays in the work folder."""
+    model, bits = study.build("default", study.samples, head_bits="auto")
+    model.save_pretrained(folder := study.options.work / "default")
+    study.tokenizer.save_pretrained(folder)
+    size = sum(file.stat().st_size for file in folder.glob("*.safetensors"))
+    windows, rows = study.text(study.options.test, study.windows, study.length), {}
+    for width in (4, 5, 8):
+        model = coquant.load(folder, dtype=torch.float32, activation_bits=width)
+        figures = evaluate(model.to(study.options.device), windows, study.reference)
+        rows[f"{width}-bit activations"] = {
+            "MB": f"{size / 1e6:.1f}",
+            "bits per block weight": f"{bits['all']:.2f}",
+            "KL": f"{figures['kl']:.4f} ± {figures['kl_stderr']:.4f}",
+            "top token": f"{figures['top_agreement']:.1%}",
+        }
+    return rows
 
 
 def objectives(study: Study) -> Rows:
@@ -222,7 +243,7 @@ def _key_error(got: torch.Tensor, call: Any) -> float:
 
 
 EXPERIMENTS = {"main": main_table} | {
-    f.__name__: f for f in (objectives, bits, size, layers, ablation, transfer, parts)
+    f.__name__: f for f in (whole, objectives, bits, size, layers, ablation, transfer, parts)
 }
 
 
@@ -239,6 +260,7 @@ def main() -> None:
     add("--other", help="text of another kind, for `transfer`")
     add("--other-column")
     add("--tasks", nargs="*", help="as for `coquant eval`")
+    add("--methods", nargs="+", metavar="METHOD", help="for `main` (default: all)")
     add("--tasks-for", nargs="+", metavar="METHOD", help="default: all methods")
     add("--device", default="cpu")
     add("--seeds", type=int, default=3)
