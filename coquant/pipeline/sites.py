@@ -51,7 +51,10 @@ class SiteSolver:
         self.warning: str | None = None
         weights = self._weight_moment(width)
         mean, scale = self._fixed_channels()
-        activations = self._regularised(moments.about(mean), int(moments.tokens))
+        activations = moments.about(mean)
+        if recipe.centre and _says_little(activations, mean, int(moments.tokens)):
+            mean = torch.zeros_like(mean)  # it is only some tokens' own, and would add to others
+        activations = self._regularised(activations, int(moments.tokens))
         if recipe.balance:
             scale = balancing_scale(activations.diag(), weights.diag())
         self.transform = self._transform(activations, weights, torch.stack([mean, scale]))
@@ -216,6 +219,11 @@ class SiteSolver:
         if signal > 0:
             errors |= {"predicted": noise * len(sample) / signal, "measured": error / signal}
         return {key: float(f"{value:.4g}") for key, value in errors.items()}
+
+
+def _says_little(covariance: Tensor, mean: Tensor, tokens: int) -> bool:
+    """Too few tokens, or the same one over and over."""
+    return tokens < 16 or bool((covariance.diagonal() <= 1e-8 * mean.square()).all())
 
 
 def _chunk_rows(width: int) -> int:
