@@ -31,6 +31,7 @@ def build(prefix: Path, output: Path, fork: bool) -> ctypes.CDLL:
             f"{prefix} holds no lib/libllama.so; docs/results.md says how to get one."
         )
     flags = ["-O2", "-shared", "-fPIC", *(["-DFORK"] if fork else []), "-I", prefix / "include"]
+    flags.append("-Wno-deprecated-declarations")  # the fork has only the older calls
     linking = [found, f"-Wl,--disable-new-dtags,-rpath,{found.parent}"]
     source = Path(__file__).with_suffix(".cpp")
     subprocess.run(["g++", *flags, source, *linking, "-o", output], check=True)
