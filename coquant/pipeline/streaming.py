@@ -21,6 +21,7 @@ from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 
 from coquant.calibration.calibrate import Calibration
+from coquant.calibration.seq2seq import has_decoder_side
 from coquant.checkpoint.card import CARD, with_loss, write_card
 from coquant.checkpoint.configs import stored_manifest, write_configs
 from coquant.checkpoint.layout import flatten, unflatten
@@ -184,8 +185,8 @@ class Workspace:
         return loss
 
     def _measure(self, quantizer: Quantizer, held_out: Callable[[], list[Tensor]]) -> Loss:
-        model, runner = quantizer.model, quantizer.runner
-        if not runner.structure.head or model.config.is_encoder_decoder:
+        runner = quantizer.runner
+        if not runner.structure.head or has_decoder_side(quantizer.model):
             return "it is no causal language model"
         if not runner.skips:
             return "its blocks cannot run one at a time"
@@ -198,7 +199,7 @@ class Workspace:
         if stage == quantizer.stages:
             return Packed()  # the ends stay in float
         manifest = self._read(f"stage-{stage}")
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for file in set(manifest["files"].values()):
             tensors |= load_file(self.shards / file)
         shapes = {
@@ -206,7 +207,8 @@ class Workspace:
             for site, entry in manifest["sites"].items()
             for name in entry["linears"]
         }
-        return unflatten(manifest, shapes, lambda name, *_: tensors[name], quantizer.model.dtype)
+        dtype = quantizer.structure.sites[0].dtype
+        return unflatten(manifest, shapes, lambda name, *_: tensors[name], dtype)
 
     def _published_run(self) -> str | None:
         return (stored_manifest(self.output) or {}).get("run")

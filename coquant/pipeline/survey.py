@@ -194,7 +194,7 @@ class _Survey:
             curvatures[name] = Curvature.of_gradients(gradients, rank, seeded(self.recipe, name))
         if not all(own.is_informative() for own in curvatures.values()):
             return {}
-        weights = [taps.layers[name].get_parameter("weight") for name in site.linears]
+        weights = [stored(taps.layers[name], "weight") for name in site.linears]
         self._profile(site, inputs, weights, list(curvatures.values()))
         return curvatures
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Choices = NDArray[np.intp]
 
-_OCTAVES, _HALVINGS = 32, 12  # of the search for a price
+_OCTAVES, _HALVINGS = 32.0, 12  # of the search for a price
 
 
 class Menu(NamedTuple):
