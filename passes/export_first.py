@@ -38,9 +38,9 @@ def quantize_graph(
 
     Each of `inputs` is one call's tensor, tuple or keywords. `filter_fn` takes a layer's name.
     """
-    if unserved := overrides.keys() & {"kv_cache", "head_bits"}:
+    if unserved := overrides.keys() & {"kv_cache", "head_bits", "size"}:
         raise TypeError(
-            f"A graph has no cache or head that we can recognise: drop {unserved.pop()}."
+            f"A graph has no cache, head or file that we can recognise: drop {unserved.pop()}."
         )
     settings, batches = make_recipe(recipe, **overrides), example_inputs(inputs, None)
     module = program.module(check_guards=False)

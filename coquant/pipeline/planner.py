@@ -129,7 +129,8 @@ class Planner:
 
         def options(site: Site) -> SiteOptions:
             profile, shapes = profiles.get(site.name), self._shapes(site, 1 / 64, 3 / 4)
-            shapes = [(high, rank) for high, rank in shapes if profile or not rank]
+            ranks = profile.remainders if profile else [0]
+            shapes = [(high, rank) for high, rank in shapes if rank in ranks]
             if not shapes or site.name in self.structure.embeddings:
                 shapes = [(0, 0)]
             pairs, bits = width_pairs(STORED_WIDTHS), recipe.prompt_bits or 8

@@ -215,7 +215,8 @@ class _Survey:
         if inputs.std(0).any() and all(weight.any() for weight in weights):
             ranks, generator = surveyed_ranks(site, self.recipe), seeded(self.recipe, site.name)
             profile = Profile.measure(inputs, weights, curvatures, ranks, generator)
-            self.findings.profiles[site.name] = profile
+            if profile.costs(0, 0).weights.isfinite().all():
+                self.findings.profiles[site.name] = profile
 
 
 def _draw(probabilities: Tensor, generator: torch.Generator) -> Tensor:

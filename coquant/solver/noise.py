@@ -17,7 +17,7 @@ def best_clip(width: int, bits: int) -> float:
 
 def unshrinking(weight_bits: int, activation_bits: int) -> float:
     """The grid with the least error shrinks its values by their noise. Unlike noise, that adds up
-    over the layers, so it pays to undo half of it. Below four bits, more would only amplify noise."""
+    over the layers, so it pays to undo half of it. Below four bits, more only amplifies noise."""
     return 1 + (WEIGHT_NOISE[max(weight_bits, 4)] + ACTIVATION_NOISE[max(activation_bits, 4)]) / 2
 
 
