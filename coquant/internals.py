@@ -232,6 +232,31 @@ def compile_ahead_of_time(program: ExportedProgram, path: str) -> None:
     _private("torch._inductor:aoti_compile_and_package")(program, package_path=path)
 
 
+class OnnxExporter:
+    """The stages of `torch.onnx.export`. It offers no way to skip the first, which traces the
+    whole program again to decompose it."""
+
+    def __init__(self, opset: int, translations: Mapping[OpOverload, Callable[..., object]]) -> None:
+        from torch.onnx._internal.exporter._registration import ONNXRegistry
+
+        self.registry = ONNXRegistry.from_torchlib(opset_version=opset)
+        for operator, translation in translations.items():
+            self.registry.register_op(operator, translation)
+
+    def decompositions(self) -> Decompositions:
+        from torch.onnx._internal.exporter import _decomp
+
+        known = set(_decomp.get_onnx_implemented_overloads(self.registry))
+        return cast(Decompositions, _decomp.create_onnx_friendly_decomposition_table(known))
+
+    def translate(self, decomposed: ExportedProgram) -> "torch.onnx.ONNXProgram":
+        from torch.onnx._internal.exporter import _core, _fx_passes
+
+        _fx_passes.insert_type_promotion_nodes(decomposed.graph_module)
+        _fx_passes.remove_assertion_nodes(decomposed.graph_module)
+        return _core._exported_program_to_onnx_program(decomposed, registry=self.registry)
+
+
 def inductor_options(
     mode: object, run: Callable[[Graph], None], sources: list[str], version: str
 ) -> dict[str, object]:

@@ -2,15 +2,10 @@
 
 from collections.abc import Callable
 from operator import getitem
-from typing import Any
 
-import torch
-from torch.fx import GraphModule, Node, map_arg
-from torch.fx.experimental.proxy_tensor import make_fx
-from torch.fx.node import Argument
+from torch.fx import GraphModule, Node
 
 from coquant.internals import (
-    METADATA_CHECK,
     Decompositions,
     core_decompositions,
     functionalized,
@@ -18,8 +13,9 @@ from coquant.internals import (
 )
 from coquant.kernels import ops, reference
 from coquant.kernels.operators import gpu_kernels, triton_kernels
-from coquant.passes.editing import arguments, calls, fake_values, finish, replace
+from coquant.passes.editing import arguments, calls, finish, replace
 from coquant.passes.quantizers import insert_quantizers
+from coquant.passes.tracing import paste, trace
 
 REFERENCES = {
     getattr(ops, name).default: getattr(reference, name)
@@ -64,17 +60,9 @@ def _inline(
     decompositions: Decompositions,
 ) -> None:
     inputs, given = node.all_input_nodes, tuple(arguments(node).values())
-
-    def call(*values: Argument) -> object:
-        return function(*map_arg(given, dict(zip(inputs, values, strict=True)).__getitem__))
-
-    values, mode = fake_values(inputs)
-    with mode, torch.no_grad():
-        traced = make_fx(functionalized(call), decompositions)(*values)
-    traced.graph.eliminate_dead_code()
-    placeholders = dict(zip(traced.graph.find_nodes(op="placeholder"), inputs, strict=True))
+    traced = trace(functionalized(function), given, inputs, decompositions)
     with module.graph.inserting_before(node):
-        result: Any = module.graph.graph_copy(traced.graph, placeholders)
+        result = paste(module.graph, traced, inputs)
     if isinstance(result, Node):
         replace(node, result)
         return
@@ -82,11 +70,3 @@ def _inline(
         assert user.target is getitem
         replace(user, result[user.args[1]])
     module.graph.erase_node(node)
-
-
-def drop_assertions(module: GraphModule) -> int:
-    """Each traced cast leaves a check of its input's type, which no runtime needs."""
-    checks = calls(module, METADATA_CHECK)
-    for node in checks:
-        module.graph.erase_node(node)
-    return finish(module, len(checks))

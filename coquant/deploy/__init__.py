@@ -1,1 +1,1 @@
-"""Quantized models through `torch.compile` and `torch.export`."""
+"""Quantized models through `torch.export`, and on to other runtimes."""

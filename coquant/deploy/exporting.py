@@ -1,19 +1,24 @@
 """`coquant.export`: a language model as an `ExportedProgram`."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram, default_decompositions
 from transformers import PreTrainedModel
-from transformers.cache_utils import Cache, StaticLayer
 
 import coquant.passes as passes
+from coquant.deploy.blocks import find_kinds, visiting_blocks
+from coquant.deploy.buffers import BufferCache, empty_buffers
+from coquant.deploy.core_aten import lower
+from coquant.deploy.draft import Draft
+from coquant.deploy.repeating import Repeater
 from coquant.discovery.structure import Batch, positions
 from coquant.discovery.watching import run
-from coquant.formats.tables import shared_tables
+from coquant.internals import Decompositions
 from coquant.models.adapters import learns_prompts, without_wrapper
+from coquant.models.copies import copy_tree
 from coquant.models.offload import execution_device
-from coquant.passes.lower import REFERENCES, drop_assertions
-from coquant.passes.programs import export_again
 from coquant.runtime.plain import plain_copy
 
 CACHE_LENGTH = 2048  # unless the caller chooses
@@ -28,17 +33,22 @@ class _FullPass(nn.Module):
         return run(self.model, Batch.of_tokens(input_ids))[0]
 
 
-class _Step(_FullPass):
-    def forward(self, input_ids: Tensor, position: Tensor, *buffers: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
-        """`buffers` is each layer's keys, then its values. A sliding layer keeps every token too,
-        and its mask hides the old ones."""
-        layers = []
-        for keys, values in zip(buffers[::2], buffers[1::2], strict=True):
-            layers.append(layer := StaticLayer(buffers[0].shape[2]))
-            layer.keys, layer.values, layer.device = keys.clone(), values.clone(), keys.device
-            layer.cumulative_length, layer.is_initialized = position[0].clone(), True
-        logits = self.model(input_ids=input_ids, cache=Cache(layers), use_cache=True).logits
-        return logits, *(rows for layer in layers for rows in (layer.keys, layer.values))
+class _Step(nn.Module):
+    def __init__(self, model: nn.Module, trim: bool) -> None:
+        super().__init__()
+        self.model, self.trim = model, trim
+
+    def forward(self, input_ids: Tensor, position: Tensor, *buffers: Tensor) -> tuple[Tensor, ...]:
+        cache = BufferCache(buffers, position, input_ids.shape[1], self.trim)
+        return self.model(input_ids=input_ids, cache=cache, use_cache=True).logits, *cache.buffers
+
+
+class Interface(NamedTuple):
+    """What an exported program takes, as `export` describes."""
+
+    cache: bool = False
+    max_length: int | None = None
+    batch_size: int | None = None
 
 
 def export(
@@ -57,6 +67,20 @@ def export(
     row bytes]`, which start as zeros. With `lowered`, the program holds only core ATen operators,
     and runs without coquant.
     """
+    interface = Interface(cache, max_length, batch_size)
+    draft = trace_model(model, interface, default_decompositions() if lowered else {})
+    if lowered:
+        lower(draft)
+    return draft.finish()
+
+
+@torch.no_grad()
+def trace_model(
+    model: nn.Module, interface: Interface, decompositions: Decompositions, trim: bool = False
+) -> Draft:
+    """A graph with our operators, fused. Its others are those that `decompositions` leave.
+    `trim` is for `BufferCache`."""
+    cache, max_length, batch_size = interface
     model = model if learns_prompts(model) else without_wrapper(model)
     if not isinstance(model, PreTrainedModel):
         raise TypeError(
@@ -70,32 +94,27 @@ def export(
             raise ValueError(f"{name} must be at least {least}, not {value}.")
     batch, length = (Dim.STATIC if batch_size else Dim.AUTO), Dim.AUTO(max=limit)
     ids = torch.zeros(batch_size or 2, 3, dtype=torch.long, device=execution_device(model))
-    wrapper = (_Step if cache else _FullPass)(plain_copy(model)).eval()
-    with torch.no_grad():
-        args: tuple[Tensor, ...] = (ids,)
-        shapes: tuple[object, ...] = ({0: batch, 1: length},)
-        if cache:
-            assert limit is not None
-            buffers = _empty_buffers(wrapper.model, ids, limit)
-            args = (ids, ids.new_zeros(1), *buffers)
-            shapes = (*shapes, None, tuple({0: batch} for _ in buffers))
+    plain = plain_copy(model)
+    wrapper = (_Step(plain, trim) if cache else _FullPass(plain)).eval()
+    args: tuple[Tensor, ...] = (ids,)
+    shapes: tuple[object, ...] = ({0: batch, 1: length},)
+    if cache:
+        assert limit is not None
+        buffers = empty_buffers(plain, ids, limit)
+        args = (ids, ids.new_zeros(1), *buffers)
+        shapes = (*shapes, None, tuple({0: batch} for _ in buffers))
+    repeater = Repeater(find_kinds(wrapper, args))
+    with visiting_blocks(wrapper, repeater.visit):
         program = torch.export.export(wrapper, args, dynamic_shapes=shapes)
-        module = program.module(check_guards=False)
-        passes.optimize(module)
-        program = export_again(module, program, Batch(args, {}))
-        if lowered:  # what `lower_to_aten` does, in the one trace that decomposes all the rest too
-            with shared_tables():
-                program = program.run_decompositions({**default_decompositions(), **REFERENCES})
-            drop_assertions(program.graph_module)
-        return program
+    # Even with no decompositions, this leaves no operator that writes in place.
+    draft = Draft(program.run_decompositions(dict(decompositions)))
+    repeater.expand(draft)
+    passes.optimize(draft.module)
+    return draft
 
 
-def _empty_buffers(model: PreTrainedModel, ids: Tensor, length: int) -> list[Tensor]:
-    kinds = getattr(model.config.get_text_config(decoder=True), "layer_types", None) or ()
-    if not model.can_generate() or set(kinds) - {"full_attention", "sliding_attention"}:
-        raise ValueError(
-            "This model's state is not only keys and values; export it without the cache."
-        )
-    layers = run(model, Batch.of_tokens(ids), use_cache=True).cache.layers
-    rows = [tensor for layer in layers for tensor in (layer.keys, layer.values)]
-    return [tensor.new_zeros(*tensor.shape[:2], length, tensor.shape[3]) for tensor in rows]
+def in_float32(model: nn.Module) -> nn.Module:
+    """For runtimes that have no half-precision arithmetic on the CPU. `model` stays as it is."""
+    if all(parameter.dtype == torch.float32 for parameter in model.parameters()):
+        return model
+    return copy_tree(model, lambda owner, name: getattr(owner, name).detach()).float()

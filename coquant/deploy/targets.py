@@ -1,23 +1,25 @@
-"""Writes an exported program for a runtime."""
+"""Writes a model for a runtime."""
 
 import tempfile
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import nn
-from torch.export import ExportedProgram
 
 from coquant.checkpoint.publishing import commit
-from coquant.deploy.exporting import export
+from coquant.deploy.exporting import Interface, export
 from coquant.extras import require
 from coquant.internals import compile_ahead_of_time
 
-EXECUTORCH_LENGTH = 1024  # it plans its memory ahead, for the longest input
+Writer = Callable[[nn.Module, Interface, Path], None]
 
 
-def _pt2(program: ExportedProgram, path: Path) -> None:
+def _pt2(model: nn.Module, interface: Interface, path: Path, lowered: bool = True) -> None:
+    program = export(model, lowered=lowered, **interface._asdict())
     program.example_inputs = None  # they would be pickled
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)  # the paths of this machine
@@ -30,34 +32,29 @@ def _pt2(program: ExportedProgram, path: Path) -> None:
                 target.writestr(name, source.read(name), method)
 
 
-def _aoti(program: ExportedProgram, path: Path) -> None:
-    compile_ahead_of_time(program, str(path))
+def _aoti(model: nn.Module, interface: Interface, path: Path) -> None:
+    compile_ahead_of_time(export(model, **interface._asdict()), str(path))
 
 
-def _onnx(program: ExportedProgram, path: Path) -> None:
-    # The optimizer would fold the unpacking, and so store float weights.
-    model = torch.onnx.export(program, optimize=False, verbose=False)
-    assert model is not None
-    for node in model.model.graph:
-        node.metadata_props.clear()  # stack traces, which outweigh a small model
-        for output in node.outputs:
-            output.metadata_props.clear()
-    model.save(path)
+def _onnx(model: nn.Module, interface: Interface, path: Path) -> None:
+    require("coquant.deploy.onnx_file", "onnx").write_onnx(model, interface, path)
 
 
-def _executorch(program: ExportedProgram, path: Path) -> None:
-    with path.open("wb") as file:
-        require("executorch.exir", "executorch").to_edge(program).to_executorch().write_to_file(
-            file
-        )
+def _executorch(model: nn.Module, interface: Interface, path: Path) -> None:
+    require("coquant.deploy.executorch_file", "executorch").write_executorch(model, interface, path)
 
 
-# The writer, the file ending that it insists on, and what it needs installed.
-TARGETS: dict[str, tuple[Callable[[ExportedProgram, Path], None], str, tuple[str, str] | None]] = {
-    "pt2": (_pt2, ".pt2", None),
-    "aoti": (_aoti, ".pt2", None),
-    "onnx": (_onnx, "", ("onnxscript", "onnx")),
-    "executorch": (_executorch, "", ("executorch", "executorch")),
+class Target(NamedTuple):
+    ending: str  # of its files, on which some writers insist
+    write: Writer
+    write_with_operators: Writer | None = None
+
+
+TARGETS = {
+    "pt2": Target(".pt2", _pt2, partial(_pt2, lowered=False)),
+    "aoti": Target(".pt2", _aoti, _aoti),
+    "onnx": Target(".onnx", _onnx),
+    "executorch": Target(".pte", _executorch),
 }
 
 
@@ -71,22 +68,13 @@ def write_program(
     max_length: int | None = None,
 ) -> None:
     """AOTInductor always calls our kernels, and a `.pt2` does with `keep_operators`."""
-    write, ending, needs = TARGETS[target]
-    if needs:
-        require(*needs)
-    if keep_operators and needs:
+    chosen = TARGETS[target]
+    write = chosen.write_with_operators if keep_operators else chosen.write
+    if write is None:
         raise ValueError(f"{target} cannot run coquant's operators; drop --keep-operators.")
-    bounded = target == "executorch"
-    program = export(
-        model,
-        cache=cache,
-        lowered=not keep_operators and target != "aoti",
-        max_length=max_length or (EXECUTORCH_LENGTH if bounded else None),
-        batch_size=1 if bounded else None,
-    )
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".coquant-") as folder:
-        written = Path(folder) / (path.name + ending)
-        write(program, written)
+        written = Path(folder) / (path.name.removesuffix(chosen.ending) + chosen.ending)
+        write(model, Interface(cache, max_length), written)
         for companion in set(Path(folder).iterdir()) - {written}:  # ONNX weights, past 2 GB
             commit(companion, path.parent / companion.name)
         commit(written, path)

@@ -24,8 +24,8 @@ def pack_rows(z: Tensor, high: int, low_bits: int, high_bits: int, clip: float) 
     low = z.shape[-1] - high
     spans = _grid(z[..., :low], low_bits, clip)
     spans += _grid(z[..., low:], high_bits, 1.0) if high else [torch.zeros_like(spans[0])] * 2
-    grid_bytes = _to_bf16_bytes(torch.cat(spans, -1))
-    grids = _from_bf16_bytes(grid_bytes)
+    grid_bytes = to_bf16_bytes(torch.cat(spans, -1))
+    grids = from_bf16_bytes(grid_bytes)
     parts = [_codes(z[..., :low], grids[..., 0:1], grids[..., 1:2], low_bits)]
     if low_bits <= 4:
         codes, half = F.pad(parts[0], (0, low % 2)), -(-low // 2)
@@ -39,7 +39,7 @@ def unpack_rows(rows: Tensor, width: int, high: int, low_bits: int) -> Tensor:
     """uint8 `[..., row_bytes]` -> float32 `[..., width]`."""
     values = rows.float()
     low_bytes = rows.shape[-1] - high - GRID_BYTES
-    grids = _from_bf16_bytes(values[..., -GRID_BYTES:])
+    grids = from_bf16_bytes(values[..., -GRID_BYTES:])
     codes = values[..., :low_bytes]
     if low_bits <= 4:
         top = (codes / 16).floor()
@@ -66,7 +66,7 @@ def _codes(z: Tensor, step: Tensor, offset: Tensor, bits: int) -> Tensor:
 # ONNX and ExecuTorch cannot reinterpret bytes, so bf16 is taken apart by arithmetic.
 
 
-def _to_bf16_bytes(x: Tensor) -> Tensor:
+def to_bf16_bytes(x: Tensor) -> Tensor:
     """`[..., n]` -> `[..., 2n]` byte values, little-endian, rounded to nearest even."""
     exponent = x.abs().log2().floor().clamp(min=-126)
     # A mantissa that rounds up to 256 carries into the exponent by itself.
@@ -76,7 +76,7 @@ def _to_bf16_bytes(x: Tensor) -> Tensor:
     return torch.stack([bits - 256 * top, top], -1).flatten(-2)
 
 
-def _from_bf16_bytes(values: Tensor) -> Tensor:
+def from_bf16_bytes(values: Tensor) -> Tensor:
     bottom, top = values[..., 0::2], values[..., 1::2]
     negative = (top / 128).floor()
     bits = bottom + 256 * (top - 128 * negative)

@@ -176,7 +176,7 @@ def attention(
         scores = scores + q @ key_mean[:, None, :, None]
     if softcap > 0:
         scores = (scores / softcap).tanh() * softcap
-    scores = _masked(scores.flatten(1, 2), mask, causal)
+    scores = masked(scores.flatten(1, 2), mask, causal)
     weights = torch.where(scores == -torch.inf, 0.0, scores.softmax(-1)).unflatten(1, q.shape[1:3])
     out = (weights @ v @ value_basis.float()[:, None].mT + value_mean[:, None, None]).flatten(1, 2)
     if sinks is not None:
@@ -184,7 +184,7 @@ def attention(
     return out.transpose(1, 2).contiguous().to(query.dtype)
 
 
-def _masked(scores: Tensor, mask: Tensor | None, causal: bool) -> Tensor:
+def masked(scores: Tensor, mask: Tensor | None, causal: bool) -> Tensor:
     if mask is not None:
         is_bool = mask.dtype == torch.bool
         scores = torch.where(mask, scores, -torch.inf) if is_bool else scores + mask.float()

@@ -1,0 +1,121 @@
+"""Writes an ExecuTorch program whose products are delegated to XNNPACK.
+
+Each of ExecuTorch's many passes traces the whole graph again, and its partitioner takes longer
+still. So they see only the outline; pieces and delegates go in just before memory is planned.
+"""
+
+import functools
+from pathlib import Path
+
+import torch
+from executorch.backends.xnnpack.serialization import xnnpack_graph_schema as xnn
+from executorch.backends.xnnpack.serialization.xnnpack_graph_serialize import (
+    serialize_xnnpack_binary,
+)
+from executorch.exir import EdgeCompileConfig, EdgeProgramManager, to_edge
+from executorch.exir.delegate import executorch_call_delegate
+from executorch.exir.dialects._ops import ops as exir_ops
+from executorch.exir.lowered_backend_module import LoweredBackendModule
+from torch import Tensor, nn
+from torch.export import Dim, ExportedProgram, default_decompositions
+from torch.fx import Node
+
+from coquant.deploy.core_aten import CoreAten
+from coquant.deploy.draft import Draft
+from coquant.deploy.exporting import Interface, in_float32, trace_model
+from coquant.deploy.outlining import outline
+from coquant.deploy.pieces import Matrix, joined_levels
+from coquant.internals import core_decompositions
+from coquant.passes.editing import fake_values
+
+aten = torch.ops.aten
+_COPIES = {  # ExecuTorch has no views
+    aten.alias.default: aten.alias_copy.default,
+    aten.expand.default: aten.expand_copy.default,
+    aten.permute.default: aten.permute_copy.default,
+    aten.slice.Tensor: aten.slice_copy.Tensor,
+    aten.split_with_sizes.default: aten.split_with_sizes_copy.default,
+    aten.unsqueeze.default: aten.unsqueeze_copy.default,
+    aten.view.default: aten.view_copy.default,
+}
+_LENGTH = 1024  # unless the caller chooses: memory is planned ahead, for the longest input
+_INPUT, _OUTPUT, _NO_ID = 1, 2, 2**32 - 1  # XNNPACK's flags, and its absent value
+
+
+def write_executorch(model: nn.Module, interface: Interface, path: Path) -> None:
+    interface = Interface(interface.cache, interface.max_length or _LENGTH, batch_size=1)
+    draft = trace_model(in_float32(model), interface, default_decompositions(), trim=True)
+    pieces = outline(draft, core_decompositions())
+    config = EdgeCompileConfig(_check_ir_validity=False, _skip_dim_order=True)
+    draft = Draft(to_edge(draft.finish(), compile_config=config).exported_program())
+    _Delegating(draft).expand(pieces, exir_ops.edge.coquant_export.piece.default)
+    _to_edge_forms(draft)
+    program = EdgeProgramManager(draft.finish(), compile_config=config).to_executorch()
+    with path.open("wb") as file:
+        program.write_to_file(file)
+
+
+def _to_edge_forms(draft: Draft) -> None:
+    """Its operators copy, and take a tensor wherever their schema names one."""
+    for node in draft.graph.nodes:
+        node.target = _COPIES.get(node.target, node.target)
+        if node.target in (aten.add.Tensor, aten.sub.Tensor, aten.mul.Tensor):
+            if not isinstance(number := node.args[1], Node):
+                node.update_arg(1, draft.constant(torch.tensor(number, dtype=torch.float32)))
+
+
+class _Delegating(CoreAten):
+    def product(self, codes: Node, spans: Node, matrices: list[Matrix], scales: Tensor) -> Node:
+        graph, module = self.draft.graph, self.draft.module
+        name = f"lowered_module_{len(list(module.children()))}"
+        blob = _fully_connected(joined_levels(matrices), scales.cpu())
+        module.add_module(name, LoweredBackendModule(_shapes(len(scales)), "XnnpackBackend", blob, []))
+        node = graph.call_function(executorch_call_delegate, (graph.get_attr(name), codes))
+        value, mode = fake_values(codes)
+        with mode:
+            node.meta["val"] = value.new_empty(value.shape[0], len(scales))
+        return self.call(torch.mul, node, spans)
+
+
+class _Shapes(nn.Module):
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        self.outputs = outputs
+
+    def forward(self, codes: Tensor) -> Tensor:
+        return codes.new_empty(codes.shape[0], self.outputs)
+
+
+@functools.cache
+def _shapes(outputs: int) -> ExportedProgram:
+    """A delegate keeps the program that it replaces, which passes run to learn its shapes."""
+    return torch.export.export(
+        _Shapes(outputs), (torch.empty(2, 3),), dynamic_shapes=[{0: Dim.AUTO, 1: Dim.AUTO}]
+    )
+
+
+def _fully_connected(levels: Tensor, scales: Tensor) -> bytes:
+    """Floats times int8 levels. XNNPACK's integer products would round our codes a second time."""
+    outputs, inputs = levels.shape
+    kinds = xnn.XNNDatatype
+    x = xnn.XNNTensorValue(kinds.xnn_datatype_fp32, 2, [1, inputs], 0, 0, _INPUT, 0)
+    y = xnn.XNNTensorValue(kinds.xnn_datatype_fp32, 2, [1, outputs], 0, 1, _OUTPUT, 1)
+    weight = xnn.XNNQuantizedTensorValue(
+        xnn.XNNTensorValue(kinds.xnn_datatype_qcint8, 2, [outputs, inputs], 1, _NO_ID, 0, 2),
+        xnn.PerChannelQuant(scale=[], channel_dim=0, scale_buffer_idx=2, num_scales=outputs),
+    )
+    scale_bytes, level_bytes = scales.numpy().tobytes(), levels.numpy().tobytes()
+    graph = xnn.XNNGraph(
+        version="0",
+        xnodes=[xnn.XNode(xnn.XNNFullyConnected(0, 2, _NO_ID, 1, flags=0), debug_handle=0)],
+        xvalues=[xnn.XValue(value) for value in (x, y, weight)],
+        num_externs=2,
+        input_ids=[0],
+        output_ids=[1],
+        constant_data=[
+            xnn.ConstantDataOffset(0, 0),  # index 0 means none
+            xnn.ConstantDataOffset(len(scale_bytes), len(level_bytes)),
+            xnn.ConstantDataOffset(0, len(scale_bytes)),
+        ],
+    )
+    return serialize_xnnpack_binary(graph, bytearray(scale_bytes + level_bytes))
