@@ -211,6 +211,12 @@ def dynamic_layer_attributes() -> AbstractContextManager[object]:
     return _private(_PATCH_DYNAMO)(_STATIC_LAYERS.partition(":")[2], False)
 
 
+def forget_new_sizes(mode: Any) -> None:
+    """A trace fails over data-dependent sizes that an earlier one left unclaimed, as ExecuTorch's
+    passes do."""
+    mode.shape_env.pending_fresh_unbacked_symbols.clear()
+
+
 def core_decompositions() -> Decompositions:
     return cast(Decompositions, _private("torch._decomp:core_aten_decompositions")())
 

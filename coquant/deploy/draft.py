@@ -12,7 +12,7 @@ from torch.export.graph_signature import InputKind, InputSpec, TensorArgument
 from torch.fx import GraphModule, Node, map_arg
 from torch.fx.node import map_aggregate
 
-from coquant.internals import METADATA_CHECK, Decompositions, detect_fake_mode
+from coquant.internals import METADATA_CHECK, Decompositions, detect_fake_mode, forget_new_sizes
 from coquant.passes.editing import calls
 from coquant.passes.tracing import paste, trace
 
@@ -28,6 +28,7 @@ class Draft:
         self.tensors = {n: held[spec.target] for n, spec in self._specs.items() if spec.target}
         self._first_input = next(node for node in inputs if node not in self.tensors)
         self._mode = detect_fake_mode([node.meta["val"] for node in inputs])
+        forget_new_sizes(self._mode)
         self._nodes: dict[object, Node] = {id(t): node for node, t in self.tensors.items()}
         self._traces: dict[object, GraphModule] = {}
         self._names = (f"derived_{number}" for number in itertools.count())

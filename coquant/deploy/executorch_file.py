@@ -22,7 +22,7 @@ from torch.fx import Node
 
 from coquant.deploy.core_aten import CoreAten
 from coquant.deploy.draft import Draft
-from coquant.deploy.exporting import Interface, in_float32, trace_model
+from coquant.deploy.exporting import Interface, trace_model
 from coquant.deploy.outlining import outline
 from coquant.deploy.pieces import Matrix, joined_levels
 from coquant.internals import core_decompositions
@@ -38,13 +38,11 @@ _COPIES = {  # ExecuTorch has no views
     aten.unsqueeze.default: aten.unsqueeze_copy.default,
     aten.view.default: aten.view_copy.default,
 }
-_LENGTH = 1024  # unless the caller chooses: memory is planned ahead, for the longest input
 _INPUT, _OUTPUT, _NO_ID = 1, 2, 2**32 - 1  # XNNPACK's flags, and its absent value
 
 
 def write_executorch(model: nn.Module, interface: Interface, path: Path) -> None:
-    interface = Interface(interface.cache, interface.max_length or _LENGTH, batch_size=1)
-    draft = trace_model(in_float32(model), interface, default_decompositions(), trim=True)
+    draft = trace_model(model, interface, default_decompositions(), trim=True)
     pieces = outline(draft, core_decompositions())
     config = EdgeCompileConfig(_check_ir_validity=False, _skip_dim_order=True)
     draft = Draft(to_edge(draft.finish(), compile_config=config).exported_program())

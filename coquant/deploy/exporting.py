@@ -39,7 +39,7 @@ class _Step(nn.Module):
         self.model, self.trim = model, trim
 
     def forward(self, input_ids: Tensor, position: Tensor, *buffers: Tensor) -> tuple[Tensor, ...]:
-        cache = BufferCache(buffers, position, input_ids.shape[1], self.trim)
+        cache = BufferCache(buffers, input_ids, position, self.trim)
         return self.model(input_ids=input_ids, cache=cache, use_cache=True).logits, *cache.buffers
 
 
@@ -86,9 +86,7 @@ def trace_model(
         raise TypeError(
             "coquant.export takes a transformers model; use torch.export.export for others."
         )
-    limit = max_length or positions(model)
-    if cache and not max_length:
-        limit = min(limit or CACHE_LENGTH, CACHE_LENGTH)
+    limit = max_length or (cache_length(model) if cache else positions(model))
     for name, value, least in (("max_length", limit, 4), ("batch_size", batch_size, 1)):
         if value is not None and value < least:
             raise ValueError(f"{name} must be at least {least}, not {value}.")
@@ -113,8 +111,12 @@ def trace_model(
     return draft
 
 
+def cache_length(model: PreTrainedModel, most: int = CACHE_LENGTH) -> int:
+    return min(positions(model) or most, most)
+
+
 def in_float32(model: nn.Module) -> nn.Module:
-    """For runtimes that have no half-precision arithmetic on the CPU. `model` stays as it is."""
+    """`model` itself stays as it is."""
     if all(parameter.dtype == torch.float32 for parameter in model.parameters()):
         return model
     return copy_tree(model, lambda owner, name: getattr(owner, name).detach()).float()

@@ -7,30 +7,30 @@ from typing import Any
 import onnx_ir as ir
 import onnxscript
 import torch
-from onnx_ir.passes.common import NameFixPass
+from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 from torch import Tensor, nn
 from torch.fx.node import map_aggregate
 
-from coquant.deploy.exporting import Interface, in_float32, trace_model
+from coquant.deploy.exporting import Interface, trace_model
 from coquant.deploy.onnx_symbols import ZERO_POINT, Nodes, Symbol
 from coquant.deploy.outlining import PIECE, outline
 from coquant.deploy.pieces import Matrix, Piece, Value, joined_levels
 from coquant.internals import OnnxExporter
 
-_OPSET, _OURS = 26, "coquant"
+OPSETS = {"": 26, "com.microsoft": 1}
+_OURS = "coquant"  # the domain of the nodes that mark pieces
 # AVX2 adds two products of a uint8 and an int8 in 16 bits, which larger levels would overflow.
 _LARGEST_SIGNED_LEVEL = 64
 
 
 def write_onnx(model: nn.Module, interface: Interface, path: Path) -> None:
-    exporter = OnnxExporter(_OPSET, {PIECE: _mark, torch.ops.aten.sym_numel.default: _numel})
+    exporter = OnnxExporter(OPSETS[""], {PIECE: _mark, torch.ops.aten.sym_numel.default: _numel})
     decompositions = exporter.decompositions()
-    draft = trace_model(in_float32(model), interface, decompositions, trim=True)
+    draft = trace_model(model, interface, decompositions, trim=True)
     pieces = outline(draft, decompositions)
     for node in draft.graph.nodes:
         node.meta.setdefault("nn_module_stack", {})  # or the exporter warns
     exported = exporter.translate(draft.finish())
-    exported.optimize()
     _expand(exported.model, pieces)
     for node in exported.model.graph:
         node.metadata_props.clear()  # stack traces, which outweigh a small model
@@ -55,17 +55,18 @@ def _expand(model: ir.Model, pieces: list[Piece]) -> None:
     nodes = Nodes(graph)
     for mark in [node for node in graph if node.domain == _OURS]:
         inputs = [Symbol(nodes, x, torch.float32) for x in mark.inputs if x is not None]
-        result = pieces[mark.attributes["axis"].as_int()].write(_Onnx(nodes), *inputs)
+        result = pieces[mark.attributes["axis"].as_int()].write(Onnx(nodes), *inputs)
         ir.convenience.replace_nodes_and_values(
             graph, mark, [mark], nodes.written, mark.outputs, [result.value]
         )
         nodes.written = []
     graph.opset_imports.pop(_OURS, None)
-    graph.opset_imports.update({"": _OPSET, "com.microsoft": 1})
+    graph.opset_imports.update(OPSETS)
+    RemoveUnusedNodesPass()(model)
     NameFixPass()(model)
 
 
-class _Onnx:
+class Onnx:
     def __init__(self, nodes: Nodes) -> None:
         self.nodes = nodes
 

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from coquant.checkpoint.publishing import commit
-from coquant.deploy.exporting import Interface, export
+from coquant.deploy.exporting import Interface, export, in_float32
 from coquant.extras import require
 from coquant.internals import compile_ahead_of_time
 
@@ -48,13 +48,15 @@ class Target(NamedTuple):
     ending: str  # of its files, on which some writers insist
     write: Writer
     write_with_operators: Writer | None = None
+    is_float32: bool = False  # its runtime has no half-precision arithmetic on the CPU
+    planned_length: int | None = None  # it plans its memory ahead: for this, and a batch of one
 
 
 TARGETS = {
     "pt2": Target(".pt2", _pt2, partial(_pt2, lowered=False)),
     "aoti": Target(".pt2", _aoti, _aoti),
-    "onnx": Target(".onnx", _onnx),
-    "executorch": Target(".pte", _executorch),
+    "onnx": Target(".onnx", _onnx, is_float32=True),
+    "executorch": Target(".pte", _executorch, is_float32=True, planned_length=1024),
 }
 
 
@@ -72,9 +74,11 @@ def write_program(
     write = chosen.write_with_operators if keep_operators else chosen.write
     if write is None:
         raise ValueError(f"{target} cannot run coquant's operators; drop --keep-operators.")
+    planned = chosen.planned_length
+    interface = Interface(cache, max_length or planned, batch_size=1 if planned else None)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".coquant-") as folder:
         written = Path(folder) / (path.name.removesuffix(chosen.ending) + chosen.ending)
-        write(model, Interface(cache, max_length), written)
+        write(in_float32(model) if chosen.is_float32 else model, interface, written)
         for companion in set(Path(folder).iterdir()) - {written}:  # ONNX weights, past 2 GB
             commit(companion, path.parent / companion.name)
         commit(written, path)

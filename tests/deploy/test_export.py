@@ -1,12 +1,15 @@
 import zipfile
 
+import onnx
 import peft
 import pytest
 import torch
 
 import coquant
-from coquant.deploy.targets import write_program
-from helpers import ROOT, logits, python, quantized, tiny, tokens
+from coquant.cli import main
+from coquant.deploy.targets import TARGETS, write_program
+from coquant.models.install import Packed
+from helpers import ROOT, logits, mixed_widths, python, quantized, tiny, tokens
 from steady import assert_same_everywhere, steady_tokens
 
 
@@ -68,26 +71,67 @@ def test_hooks_adapters_and_a_layers_own_code_are_exported():
     assert_same_everywhere(coquant.export(model).module()(ids), logits(model, ids))
 
 
+@pytest.fixture(scope="module")
+def mixed(llama):
+    model = mixed_widths(llama)
+    return model, steady_tokens(model, 1, 12)
+
+
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
     "target, cache",
-    [("onnx", True), ("pt2", False), slow("pt2", True)]
-    + [slow(target, True) for target in ("aoti", "executorch")],
+    [("onnx", True), slow("onnx", False), ("pt2", False), slow("pt2", True)]
+    + [slow("aoti", True), slow("executorch", True), slow("executorch", False)],
 )
-def test_a_runtime_in_a_new_process(target, cache, tmp_path):
-    model = quantized(tiny(num_hidden_layers=1))
-    ids = steady_tokens(model, 1, 12)
+def test_a_runtime_in_a_new_process(mixed, target, cache, tmp_path):
+    model, ids = mixed
     write_program(model, path := tmp_path / "model.pt2", target, cache=cache, max_length=64)
-    parts, past = (ids.split([9, 1, 1, 1], 1), empty_past(model)) if cache else ([ids], [])
+    parts, past = (ids.split([1, 8, 1, 2], 1), empty_past(model)) if cache else ([ids], [])
     assert_same_everywhere(run_elsewhere(target, path, parts, past), logits(model, ids))
+    if target == "onnx":  # every weight is a byte, and in an integer product
+        graph = onnx.load(path).graph
+        held = {tensor.name: tensor for tensor in graph.initializer}
+        weights = [held[n.input[1]] for n in graph.node if n.op_type == "MatMulIntegerToFloat"]
+        expected = sum(weight.numel() for weight in Packed.of(model).weights.values())
+        assert sum(len(weight.raw_data) for weight in weights) == expected
+    if target == "executorch":
+        assert b"XnnpackBackend" in path.read_bytes()
     if target == "pt2":
         with zipfile.ZipFile(path) as archive:
             assert not any(
                 b'"use_pickle": true' in archive.read(name) for name in archive.namelist()
             )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["Gemma 2", "GPT-2", "Qwen2", "Falcon"])
+def test_other_families_in_onnxruntime(family, tmp_path):
+    model = quantized(tiny(family))
+    ids = steady_tokens(model, 2, 12)
+    write_program(model, path := tmp_path / "model.onnx", "onnx", cache=True, max_length=64)
+    got = run_elsewhere("onnx", path, ids.split([10, 1, 1], 1), empty_past(model, 2))
+    assert_same_everywhere(got, logits(model, ids))
+
+
+@pytest.mark.parametrize("target", ["onnx", slow("aoti"), slow("executorch"), slow("pt2")])
+def test_an_exported_folder_generates_text(target, tokenizer, tmp_path):
+    """From a bf16 checkpoint, as most are."""
+    source, folder = tmp_path / "packed", tmp_path / "exported"
+    model = quantized(tiny(num_hidden_layers=1, vocab_size=len(tokenizer)), data=tokens() % 100)
+    model.bfloat16().save_pretrained(source)
+    tokenizer.save_pretrained(source)
+    command = ["export", str(source), "-o", str(folder), "--target", target, "--folder"]
+    assert main([*command, "--max-length", "16"]) == 0
+    assert main(command) != 0  # it is there already
+    model = coquant.load(source, dtype=torch.float32 if TARGETS[target].is_float32 else None)
+    expected = model.generate(torch.tensor([tokenizer("abc").input_ids]), max_new_tokens=5)[0]
+    text = python(folder / "generate.py", "abc", "--max-new-tokens", 5).stdout
+    assert text == tokenizer.decode(expected, skip_special_tokens=True) + "\n"
+    if target == "onnx":
+        assert "room for 16" in python(folder / "generate.py", "abc", check=False).stderr
 
 
 def test_a_lowered_program_is_core_aten():
