@@ -72,9 +72,9 @@ def main() -> None:
         for name, (_, peak) in rounds[-1].items()
     ]
     method = (
-        f"{STEPS} steps after a prompt of {PROMPT} tokens, with room for {MAX_LENGTH}: the median and "
-        f"range of {options.rounds} turns, taken in rotation. Each export has a process of its own, "
-        f"and its peak memory is the growth after imports. {conditions('onnxruntime')}"
+        f"{STEPS} steps after a prompt of {PROMPT} tokens, with room for {MAX_LENGTH}: the median "
+        f"and range of {options.rounds} turns, taken in rotation. Each export has a process of its "
+        f"own, and its peak memory is the growth after imports. {conditions('onnxruntime')}"
     )
     publish(f"exported-{options.name}", f"# Exported decoding: {options.name}", method, table(rows))
 

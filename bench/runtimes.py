@@ -23,8 +23,8 @@ from coquant.evaluation.likelihood import WIKITEXT, read_windows
 FLOAT = "float-onnx"
 WINDOWS, WINDOW, MAX_LENGTH = 4, 128, 256
 METHOD = (
-    f"A decoding step with room for {MAX_LENGTH} tokens, from the model in float32. Seconds are CPU "
-    f"time, the compiler's included, once the model is loaded. KL is over {WINDOWS} windows of "
+    f"A decoding step with room for {MAX_LENGTH} tokens, from the model in float32. Seconds are "
+    f"CPU time, the compiler's included, once the model is loaded. KL is over {WINDOWS} windows of "
     f"{WINDOW} test tokens, each given to the saved file in two halves."
 )
 

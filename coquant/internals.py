@@ -242,7 +242,9 @@ class OnnxExporter:
     """The stages of `torch.onnx.export`. It offers no way to skip the first, which traces the
     whole program again to decompose it."""
 
-    def __init__(self, opset: int, translations: Mapping[OpOverload, Callable[..., object]]) -> None:
+    def __init__(
+        self, opset: int, translations: Mapping[OpOverload, Callable[..., object]]
+    ) -> None:
         from torch.onnx._internal.exporter._registration import ONNXRegistry
 
         self.registry = ONNXRegistry.from_torchlib(opset_version=opset)
@@ -261,6 +263,20 @@ class OnnxExporter:
         _fx_passes.insert_type_promotion_nodes(decomposed.graph_module)
         _fx_passes.remove_assertion_nodes(decomposed.graph_module)
         return _core._exported_program_to_onnx_program(decomposed, registry=self.registry)
+
+
+def edge_config() -> object:
+    """ExecuTorch's check knows no operator of ours, and its dimension orders cost two traces."""
+    from executorch.exir import EdgeCompileConfig
+
+    return EdgeCompileConfig(_check_ir_validity=False, _skip_dim_order=True)
+
+
+def new_named_data() -> Any:
+    """Where an ExecuTorch delegate puts its weights."""
+    from executorch.exir._serialize._named_data_store import NamedDataStore
+
+    return NamedDataStore()
 
 
 def inductor_options(

@@ -113,6 +113,7 @@ def parser() -> argparse.ArgumentParser:
     _add_output(add, "FILE")
     add("--target", required=True, choices=TARGETS)
     add("--cache", action="store_true", help="a decoding step with its cache, not the full pass")
+    add("--folder", action="store_true", help="the step, a tokenizer and a script that generates")
     add("--keep-operators", action="store_true", help="a faster .pt2, which needs coquant to run")
     add("--max-length", type=positive, metavar="N", help="the longest input")
     _add_activation_bits(add)

@@ -22,6 +22,7 @@ from coquant.checkpoint.loading import load
 from coquant.checkpoint.options import open_device
 from coquant.checkpoint.publishing import commit
 from coquant.cli.opening import open_float, open_model
+from coquant.deploy.folder import write_folder
 from coquant.deploy.targets import write_program
 from coquant.discovery.probe import probe
 from coquant.discovery.structure import Batch
@@ -168,16 +169,17 @@ def report(options: Namespace) -> Result:
 
 def export(options: Namespace) -> Result:
     """Write a quantized model for another runtime."""
-    _check_output_file(options)
-    choices = {name: getattr(options, name) for name in ("cache", "keep_operators", "max_length")}
+    (_check_output_folder if options.folder else _check_output_file)(options)
+    choices = {name: getattr(options, name) for name in ("keep_operators", "max_length")}
     opening = {name: getattr(options, name) for name in ("trust_remote_code", "activation_bits")}
-    write_program(
-        load(options.model, **opening),
-        options.output,
-        options.target,
-        **choices,
-    )
-    size = options.output.stat().st_size
+    if options.folder:
+        tokenizer = load_tokenizer(options.model, options.trust_remote_code)
+        model = load(options.model, **opening)
+        size = write_folder(model, tokenizer, options.output, options.target, **choices)
+    else:
+        model = load(options.model, **opening)
+        write_program(model, options.output, options.target, cache=options.cache, **choices)
+        size = options.output.stat().st_size
     result = {"output": str(options.output), "target": options.target, "bytes": size}
     return result, f"Wrote {options.output}: {size / 1e6:,.1f} MB."
 
@@ -192,6 +194,17 @@ def verify(options: Namespace) -> Result:
     if not found.config_checked:
         text += " The config was not compared with them, as that would run the model's own code."
     return found._asdict(), text
+
+
+def _check_output_folder(options: Namespace) -> None:
+    if options.output.is_file():
+        raise NotADirectoryError(f"{options.output} is a file; with --folder, -o needs a folder.")
+    if (options.output / "config.json").exists():
+        raise FileExistsError(f"{options.output} holds a checkpoint; choose another folder.")
+    if options.output.exists() and any(options.output.iterdir()) and not options.overwrite:
+        raise FileExistsError(
+            f"{options.output} is not empty; choose another, or pass --overwrite."
+        )
 
 
 def _check_output_file(options: Namespace) -> None:

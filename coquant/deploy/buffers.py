@@ -20,7 +20,9 @@ class BufferCache(Cache):
     its mask hides the old ones. With `trim`, attention gets only the rows in use. Our own
     kernels need no such help, as they skip what the mask hides."""
 
-    def __init__(self, buffers: Sequence[Tensor], ids: Tensor, position: Tensor, trim: bool) -> None:
+    def __init__(
+        self, buffers: Sequence[Tensor], ids: Tensor, position: Tensor, trim: bool
+    ) -> None:
         batch, tokens = ids.shape
         for buffer in buffers:  # or each has a size of its own, and no two blocks look alike
             check_shape(buffer.shape[0] == batch)

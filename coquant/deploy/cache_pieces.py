@@ -75,8 +75,9 @@ def _pairing(rows: Rows) -> Tensor:
 
 
 class Attend(NamedTuple):
-    """`attention`, on the queries that share a head as the rows of one matrix: `[batch, heads, rows,
-    width]`. Its inputs are those, the keys and values, what the mask adds, and any sinks."""
+    """`attention`, on the queries that share a head as the rows of one matrix: `[batch, heads,
+    rows, width]`. Its inputs are those, the keys and values, what the mask adds, and any sinks.
+    """
 
     keys: Rows
     values: Rows

@@ -27,8 +27,8 @@ def write_folder(
     *,
     keep_operators: bool = False,
     max_length: int | None = None,
-) -> None:
-    """Files of other names that are in `folder` stay."""
+) -> int:
+    """Returns the bytes written. Files of other names that are in `folder` stay."""
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise ValueError("This tokenizer has no form as tokenizer.json; export without --folder.")
     chosen = TARGETS[target]
@@ -58,5 +58,7 @@ def write_folder(
         shutil.copyfile(SCRIPT, staged / SCRIPT.name)
         (staged / "export.json").write_text(json.dumps(about), encoding="utf-8")
         folder.mkdir(exist_ok=True)
-        for file in list(staged.iterdir()):
+        sizes = {file: file.stat().st_size for file in staged.iterdir()}
+        for file in sizes:
             commit(file, folder / file.name)
+    return sum(sizes.values())

@@ -39,7 +39,9 @@ def write_onnx(model: nn.Module, interface: Interface, path: Path) -> None:
     exported.save(path)
 
 
-def _mark(inputs: Sequence[onnxscript.FLOAT], number: int, width: int, dtype: int) -> onnxscript.FLOAT:
+def _mark(
+    inputs: Sequence[onnxscript.FLOAT], number: int, width: int, dtype: int
+) -> onnxscript.FLOAT:
     """The exporter records only operators that it knows, so one of those is renamed."""
     result: Any = onnxscript.opset23.Concat(*inputs, axis=number)
     result.producer().domain = _OURS
@@ -74,7 +76,9 @@ class Onnx:
         constant = self.nodes.constant
         return formula(*map_aggregate(args, lambda x: constant(x) if isinstance(x, Tensor) else x))
 
-    def product(self, codes: Symbol, spans: Symbol, matrices: list[Matrix], scales: Tensor) -> Symbol:
+    def product(
+        self, codes: Symbol, spans: Symbol, matrices: list[Matrix], scales: Tensor
+    ) -> Symbol:
         """Uneven levels fit none of the runtime's narrower formats, so each takes a byte."""
         levels, zero = joined_levels(matrices).T, torch.tensor(ZERO_POINT, dtype=torch.uint8)
         zeros = [zero]

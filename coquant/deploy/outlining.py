@@ -73,7 +73,9 @@ class _Outliner:
 
     def _site(self, given: dict[str, Any], products: list[dict[str, Any]]) -> Site:
         held, high = self.draft.tensors, given["high"]
-        transform = Transform._make(held.get(given[name], given[name]) for name in Transform._fields)
+        transform = Transform._make(
+            held.get(given[name], given[name]) for name in Transform._fields
+        )
         lows, highs, scales = [], [], []
         for each in products:
             for nodes in zip(each["low_codes"], each["high_codes"], each["scales"], strict=True):

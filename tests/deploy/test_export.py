@@ -126,6 +126,7 @@ def test_an_exported_folder_generates_text(target, tokenizer, tmp_path):
     command = ["export", str(source), "-o", str(folder), "--target", target, "--folder"]
     assert main([*command, "--max-length", "16"]) == 0
     assert main(command) != 0  # it is there already
+    assert main([*command, "-o", str(source), "--overwrite"]) != 0
     model = coquant.load(source, dtype=torch.float32 if TARGETS[target].is_float32 else None)
     expected = model.generate(torch.tensor([tokenizer("abc").input_ids]), max_new_tokens=5)[0]
     text = python(folder / "generate.py", "abc", "--max-new-tokens", 5).stdout

@@ -53,14 +53,19 @@ def steady(x, rounding):
 def check_site(run, transform, grids, levels, bits, x, gate=None, gain=None):
     low, high, outputs = transform.width - transform.high, transform.high, len(levels[0])
     packed, scales = list(map(pack, levels, bits)), torch.randn(3, outputs)
-    matrices = [[Matrix(*each[:2], outputs, each[2])] for each in zip(packed, bits, (low, high), strict=False)]
+    matrices = [
+        [Matrix(*each[:2], outputs, each[2])]
+        for each in zip(packed, bits, (low, high), strict=False)
+    ]
 
     def quantize(x):
         return reference.project_quantize(x, *transform, *grids, gate, gain, 1e-3)
 
     weight = [packed[0]], [packed[1] if high else None], [scales], [None]
     expected = reference.product(*quantize(x), *weight, high, bits[0], torch.float32)
-    site = Site(transform, grids, gate is not None, None if gain is None else 1e-3, matrices, scales)
+    site = Site(
+        transform, grids, gate is not None, None if gain is None else 1e-3, matrices, scales
+    )
     got = run(site, *(each for each in (x, gate, gain) if each is not None))
     rows = steady(x, lambda x: quantize(x)[0])
     assert rows.sum() > len(x) // 3
