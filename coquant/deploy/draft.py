@@ -82,8 +82,17 @@ class Draft:
                     node.replace_all_uses_with(traced.graph.create_node("get_attr", node.name))
             traced.graph.erase_node(node)
 
+    def _share_sizes(self) -> None:
+        """Each small trace has asked its own inputs for the same few sizes."""
+        firsts: dict[str, Node] = {}
+        for node in calls(self.module, torch.ops.aten.sym_size.int):
+            first = firsts.setdefault(str(node.meta["val"]), node)
+            if first is not node and node.all_input_nodes[0].op != "placeholder":
+                node.replace_all_uses_with(first)
+
     def finish(self) -> ExportedProgram:
         """The edited program, which holds only the tensors that it reads."""
+        self._share_sizes()
         self.graph.eliminate_dead_code()
         for node in [node for node in self.tensors if not node.users]:
             self.graph.erase_node(node)

@@ -62,8 +62,10 @@ def _to_edge_forms(draft: Draft) -> None:
     for node in list(draft.graph.nodes):
         if not isinstance(node.target, OpOverload) or not should_lower_to_edge(node.target):
             continue
-        if node.target in _ARITHMETIC and not isinstance(number := node.args[1], Node):
-            node.update_arg(1, draft.constant(torch.tensor(number, dtype=node.meta["val"].dtype)))
+        for index, operand in enumerate(node.args[:2] if node.target in _ARITHMETIC else ()):
+            if not isinstance(operand, Node):
+                number = torch.tensor(operand, dtype=node.meta["val"].dtype)
+                node.update_arg(index, draft.constant(number))
         node.target = aten_to_edge(_COPIES.get(node.target, node.target))
 
 
