@@ -245,24 +245,24 @@ class OnnxExporter:
     def __init__(
         self, opset: int, translations: Mapping[OpOverload, Callable[..., object]]
     ) -> None:
-        from torch.onnx._internal.exporter._registration import ONNXRegistry
-
-        self.registry = ONNXRegistry.from_torchlib(opset_version=opset)
+        create = self._stage("_registration:ONNXRegistry.from_torchlib")
+        self.registry = create(opset_version=opset)
         for operator, translation in translations.items():
             self.registry.register_op(operator, translation)
 
-    def decompositions(self) -> Decompositions:
-        from torch.onnx._internal.exporter import _decomp
+    @staticmethod
+    def _stage(path: str) -> Any:
+        return _private(f"torch.onnx._internal.exporter.{path}")
 
-        known = set(_decomp.get_onnx_implemented_overloads(self.registry))
-        return cast(Decompositions, _decomp.create_onnx_friendly_decomposition_table(known))
+    def decompositions(self) -> Decompositions:
+        known = set(self._stage("_decomp:get_onnx_implemented_overloads")(self.registry))
+        return self._stage("_decomp:create_onnx_friendly_decomposition_table")(known)
 
     def translate(self, decomposed: ExportedProgram) -> "torch.onnx.ONNXProgram":
-        from torch.onnx._internal.exporter import _core, _fx_passes
-
-        _fx_passes.insert_type_promotion_nodes(decomposed.graph_module)
-        _fx_passes.remove_assertion_nodes(decomposed.graph_module)
-        return _core._exported_program_to_onnx_program(decomposed, registry=self.registry)
+        self._stage("_fx_passes:insert_type_promotion_nodes")(decomposed.graph_module)
+        self._stage("_fx_passes:remove_assertion_nodes")(decomposed.graph_module)
+        translate = self._stage("_core:_exported_program_to_onnx_program")
+        return translate(decomposed, registry=self.registry)
 
 
 def edge_config() -> object:
@@ -274,9 +274,7 @@ def edge_config() -> object:
 
 def new_named_data() -> Any:
     """Where an ExecuTorch delegate puts its weights."""
-    from executorch.exir._serialize._named_data_store import NamedDataStore
-
-    return NamedDataStore()
+    return _private("executorch.exir._serialize._named_data_store:NamedDataStore")()
 
 
 def inductor_options(

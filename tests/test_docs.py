@@ -91,7 +91,8 @@ def test_python_examples(page, localise):
 
 def test_every_command_is_of_a_kind_that_is_tested():
     assert {line.split()[0] for line in commands()} <= PROGRAMS
-    assert all(re.match(r"python -m (bench\.|coquant\.)", line) for line in commands("python"))
+    kinds = r"python (-m bench\.|-m coquant\.|exported/)"
+    assert all(re.match(kinds, line) for line in commands("python"))
 
 
 def has_its_own_test(line):
@@ -110,6 +111,9 @@ def test_command_examples(words, monkeypatch):
 @pytest.mark.parametrize("line", commands("coquant export"))
 def test_export_examples(line, packed, words):
     assert main(words(line)[1:]) == 0
+    if "--folder" in line:
+        (script,) = commands("python exported/")
+        assert python(*words(script)[1:]).stdout
 
 
 @pytest.mark.slow

@@ -31,6 +31,7 @@ def write_onnx(model: nn.Module, interface: Interface, path: Path) -> None:
     for node in draft.graph.nodes:
         node.meta.setdefault("nn_module_stack", {})  # or the exporter warns
     exported = exporter.translate(draft.finish())
+    _transpose_weights(exported.model.graph)
     _expand(exported.model, pieces)
     for node in exported.model.graph:
         node.metadata_props.clear()  # stack traces, which outweigh a small model
@@ -50,6 +51,17 @@ def _mark(
 
 def _numel(x: onnxscript.FLOAT) -> onnxscript.INT64:
     return onnxscript.opset23.Size(x)
+
+
+def _transpose_weights(graph: ir.Graph) -> None:
+    """Those left in float. onnxruntime would do it on loading, and hold both forms meanwhile."""
+    for node in [node for node in graph if node.op_type == "Transpose"]:
+        weight = node.inputs[0]
+        if weight is not None and weight.const_value is not None and len(weight.uses()) == 1:
+            order = node.attributes.get_ints("perm")
+            weight.const_value = ir.tensor(weight.const_value.numpy().transpose(order))
+            weight.shape = weight.const_value.shape
+            node.outputs[0].replace_all_uses_with(weight)
 
 
 def _expand(model: ir.Model, pieces: list[Piece]) -> None:

@@ -112,7 +112,8 @@ def test_lookalikes_are_not_folded(options, run):
     assert run(module) == 0
 
 
-def test_a_llama_block_has_four_quantizers_and_four_products_and_no_copied_weight(packed_llama):
+def test_a_llama_block_has_four_quantizers_and_four_products_and_no_copied_weight(llama):
+    packed_llama = quantized(llama, "paper")  # linears of different widths are not fused
     program = coquant.export(packed_llama)
     counts = operators(program.graph_module)
     assert counts["project_quantize"] == counts["product"] == 2 * 4 + 1  # and the head
