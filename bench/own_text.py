@@ -21,7 +21,7 @@ LAYERS, VOCABULARY = 30, 49152
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--layers", type=int, default=2)
+    parser.add_argument("--layers", type=int, default=3)
     layers = parser.parse_args().layers
     config = LlamaConfig(
         hidden_size=576,
@@ -35,6 +35,7 @@ def main() -> None:
     torch.manual_seed(0)
     model = AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).eval()
     coquant.kernels.backend()  # builds them, if need be
+    coquant.calibrate(model, samples=1, seq_len=2)  # and this imports what sampling needs
     started = time.process_time()
     windows = [batch.tokens for batch in coquant.calibrate(model).batches]
     sampled = time.process_time()

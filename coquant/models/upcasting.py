@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from coquant.internals import UPCASTING, grouped_product
+from coquant.kernels import backend
 
 _SLICE = 2**18  # values
+_FEW_TOKENS = range(8, 129)  # a sampling step's, for which we have a kernel
 _FEATURES = {
     torch.bfloat16: ("avx512_bf16", "amx_bf16", "bf16"),
     torch.float16: ("avx512_fp16", "amx_fp16", "fp16_arith"),
@@ -65,12 +67,19 @@ class _Upcasting(TorchFunctionMode):
 def _linear(x: Tensor, weight: Tensor, /, bias: Tensor | None = None) -> Tensor | None:
     if weight.dim() != 2 or (bias is not None and bias.shape != weight.shape[:1]):
         return None
+    if weight.is_contiguous() and x.shape[:-1].numel() in _FEW_TOKENS and _has_kernels(weight):
+        return torch.ops.coquant_cpu.bfloat16_linear.default(x, weight, bias)
     wide, width = x.float(), weight.shape[1]
     step = max(_SLICE, x.numel()) // width or 1  # each slice reads all of `x` again
     slices = weight.split(step)
     biases = [None] * len(slices) if bias is None else bias.float().split(step)
     parts = [F.linear(wide, w.float(), b).to(x.dtype) for w, b in zip(slices, biases, strict=True)]
     return torch.cat(parts, -1)
+
+
+def _has_kernels(operand: Tensor) -> bool:
+    is_served = operand.dtype == torch.bfloat16 and not torch.is_grad_enabled()
+    return is_served and backend() != "reference"
 
 
 def _addmm(bias: Tensor, x: Tensor, matrix: Tensor, /) -> Tensor | None:
@@ -125,7 +134,11 @@ def _attention(
     if not enable_gqa and query.shape[1] != key.shape[1] != 1:
         return None
     rows = query.reshape(len(query), key.shape[1], -1, query.shape[3])
-    output = _by_batch(partial(F.scaled_dot_product_attention, scale=scale), rows, key, value)
+    if _has_kernels(key):
+        scaled = rows.float() * (query.shape[3] ** -0.5 if scale is None else scale)
+        output = torch.ops.coquant_cpu.bfloat16_attention.default(scaled, key, value).to(key.dtype)
+    else:
+        output = _by_batch(partial(F.scaled_dot_product_attention, scale=scale), rows, key, value)
     return output.reshape(*query.shape[:3], -1)
 
 

@@ -1,7 +1,10 @@
 """Half-precision models, on a CPU that has no instructions for them."""
 
+import random
+
 import pytest
 import torch
+import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import coquant
@@ -46,6 +49,35 @@ def test_the_logits_are_the_same_but_for_rounding(family, attention):
         got = prompt_and_step(model)
     assert before.seen and not after.seen and got.dtype == torch.float16
     assert max(map(distance, got.flatten(0, 1), expected.flatten(0, 1))) < 0.01
+
+
+@torch.no_grad()
+def test_a_few_tokens_get_exact_sums_rounded_once():
+    model = torch.nn.Linear(2, 2).bfloat16()
+    for _ in range(60):
+        tokens, outputs, width = random.randint(8, 128), *random.choices(range(1, 300), k=2)
+        sizes = (tokens, 1, width + 3), (outputs, width), (outputs,)
+        x, weight, bias = (torch.randint(-20, 21, size).bfloat16() for size in sizes)
+        x, bias = x[..., :width], random.choice([bias, None])
+        with upcasting.upcasting(model):
+            got = F.linear(x, weight, bias)
+        expected = x.double() @ weight.double().T + (0 if bias is None else bias.double())
+        assert torch.equal(got, expected.bfloat16())
+
+
+@torch.no_grad()
+def test_a_step_of_attention_is_exact_but_for_one_rounding():
+    model = torch.nn.Linear(2, 2).bfloat16()
+    for _ in range(40):
+        group, length, width, value_width = (random.randint(1, n) for n in (9, 150, 80, 80))
+        query = torch.randn(3, 2 * group, 1, width).bfloat16()
+        histories = (torch.randn(3, 2, 160, n).bfloat16() for n in (width, value_width))
+        operands = query, *(history[:, :, :length] for history in histories)
+        options = {"enable_gqa": True, "scale": random.choice([None, 0.7])}
+        with upcasting.upcasting(model):
+            got = F.scaled_dot_product_attention(*operands, **options)
+        expected = F.scaled_dot_product_attention(*(x.double() for x in operands), **options)
+        torch.testing.assert_close(got.double(), expected, rtol=2**-8, atol=1e-5)
 
 
 def test_no_stage_of_quantizing_multiplies_in_half_precision():

@@ -1,4 +1,5 @@
 // The whole CPU library. Loading it, after torch, registers the operators.
+#include "bfloat16_operators.cpp"
 #include "cache_operators.cpp"
 #include "linear_operators.cpp"
 #include "tape/binding.cpp"
@@ -21,7 +22,10 @@ void register_operators() {
        })
     operators.declare(schema);
   register_tape(stable::Operators("coquant_cpu", "CompositeExplicitAutograd"));
-  stable::Operators("coquant_cpu", "CPU").define<append_op>("append(Tensor history, Tensor rows) -> Tensor");
+  const stable::Operators own("coquant_cpu", "CPU");
+  own.define<append_op>("append(Tensor history, Tensor rows) -> Tensor");
+  own.define<bfloat16_linear_op>("bfloat16_linear(Tensor x, Tensor weight, Tensor? bias) -> Tensor");
+  own.define<bfloat16_attention_op>("bfloat16_attention(Tensor query, Tensor keys, Tensor values) -> Tensor");
   operators.implement<project_quantize_op>("project_quantize");
   operators.implement<product_op>("product");
   operators.implement<linear_op>("linear");
