@@ -6,6 +6,9 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from helpers import quantized, tiny
+from old_transformers import teach_the_new_name
+
+teach_the_new_name()
 
 
 @pytest.fixture(autouse=True)

@@ -17,6 +17,7 @@ from bench.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
 from coquant.runtime.tape.step import TapedStep
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
+from old_transformers import CACHE
 
 pytestmark = [
     pytest.mark.skipif(coquant.kernels.backend() == "reference", reason="needs the C++ kernels"),
@@ -215,7 +216,7 @@ def test_what_changes_between_steps_is_never_frozen(factor, model, monkeypatch):
 
     class Peeking(type(block)):
         def forward(self, x, **options):
-            scale = factor(x, options["attention_mask"], options["cache"])
+            scale = factor(x, options["attention_mask"], options[CACHE])
             return super().forward(x * scale, **options)
 
     block.__class__ = Peeking

@@ -109,8 +109,8 @@ def _record_call(
     if not all(map(_is_small, [*values, *results])):
         return False
     for index, argument in enumerate(schema.arguments):
-        if str(argument.type) == "Tensor" and isinstance(values[index], int | float):
-            values[index] = _as_tensor(values[index], values)
+        if str(argument.type) == "Tensor" and isinstance(number := values[index], int | float):
+            values[index] = _as_tensor(number, values)
     match values:
         case Tensor() as a, Tensor() as b, int(alpha) | float(alpha) if operator in _SIGNS:
             if is_real := results[0].is_floating_point():
