@@ -117,13 +117,13 @@ def _reading(rows: Rows) -> Tensor:
 
 
 @functools.singledispatch
-def grid_bytes(grids: Tensor) -> Tensor:
+def grid_bytes(grids: Value) -> Value:
     """`[..., 4]` -> the values of their bf16 bytes, `[..., 8]`."""
     return to_bf16_bytes(grids)
 
 
 @functools.singledispatch
-def grid_values(columns: Tensor) -> Tensor:
+def grid_values(columns: Value) -> Value:
     """The reverse, on columns: `[..., 8, tokens]` -> `[..., 4, tokens]`."""
     return from_bf16_bytes(columns.mT).mT
 

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import SymInt, Tensor
@@ -50,12 +51,14 @@ class Draft:
             self._specs[node] = InputSpec(InputKind.BUFFER, TensorArgument(node.name), name, True)
         return self._nodes[key]
 
-    def inline(self, function: Callable, *args: object, decompositions: Decompositions):  # type: ignore[no-untyped-def]
+    def inline(
+        self, function: Callable[..., object], *args: Any, decompositions: Decompositions
+    ) -> Any:
         """Adds the nodes of `function(*args)`, where tensors are nodes or constants. A function is
         traced once for each set of shapes."""
-        given = map_aggregate(args, lambda x: self.constant(x) if isinstance(x, Tensor) else x)  # type: ignore[type-var]
+        given = map_aggregate(args, lambda x: self.constant(x) if isinstance(x, Tensor) else x)
         inputs: dict[Node, int] = {}
-        places = map_arg(given, lambda node: f"%{inputs.setdefault(node, len(inputs))}")  # type: ignore[type-var]
+        places = map_arg(given, lambda node: f"%{inputs.setdefault(node, len(inputs))}")
         key = function, repr(places), *(layout(node.meta["val"]) for node in inputs)
         if key not in self._traces:
             self._traces[key] = trace(function, given, list(inputs), decompositions)
@@ -126,4 +129,4 @@ def layout(value: Tensor | SymInt) -> str:
 
 def fingerprint(tensor: Tensor) -> tuple[object, ...]:
     data = tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy()
-    return tensor.dtype, tensor.shape, hashlib.sha256(data).digest()
+    return tensor.dtype, tensor.shape, hashlib.sha256(data.data).digest()

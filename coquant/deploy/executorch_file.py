@@ -46,7 +46,7 @@ _BY_NAME, _ALIGNMENT = 2**64 - 1, 16  # the offset of a constant that is stored 
 
 
 def write_executorch(model: nn.Module, interface: Interface, path: Path) -> None:
-    draft = trace_model(model, interface, default_decompositions(), trim=True)
+    draft = trace_model(model, interface, dict(default_decompositions().items()), trim=True)
     pieces = outline(draft, core_decompositions())
     config = edge_config()
     draft = Draft(to_edge(draft.finish(), compile_config=config).exported_program())

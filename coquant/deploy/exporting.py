@@ -68,7 +68,7 @@ def export(
     and runs without coquant.
     """
     interface = Interface(cache, max_length, batch_size)
-    draft = trace_model(model, interface, default_decompositions() if lowered else {})
+    draft = trace_model(model, interface, dict(default_decompositions().items()) if lowered else {})
     if lowered:
         lower(draft)
     return draft.finish()

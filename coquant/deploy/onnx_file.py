@@ -9,13 +9,12 @@ import onnxscript
 import torch
 from onnx_ir.passes.common import NameFixPass, RemoveUnusedNodesPass
 from torch import Tensor, nn
-from torch.fx.node import map_aggregate
 
 from coquant.deploy.exporting import Interface, trace_model
 from coquant.deploy.onnx_symbols import ZERO_POINT, Nodes, Symbol
 from coquant.deploy.outlining import PIECE, outline
 from coquant.deploy.pieces import Matrix, Piece, Value, joined_levels
-from coquant.internals import OnnxExporter
+from coquant.internals import OnnxExporter, tree_map_only
 
 OPSETS = {"": 26, "com.microsoft": 1}
 _OURS = "coquant"  # the domain of the nodes that mark pieces
@@ -59,8 +58,8 @@ def _transpose_weights(graph: ir.Graph) -> None:
         weight = node.inputs[0]
         if weight is not None and weight.const_value is not None and len(weight.uses()) == 1:
             order = node.attributes.get_ints("perm")
-            weight.const_value = ir.tensor(weight.const_value.numpy().transpose(order))
-            weight.shape = weight.const_value.shape
+            data = weight.const_value.numpy().transpose(order)
+            weight.const_value, weight.shape = ir.tensor(data), ir.Shape(data.shape)
             node.outputs[0].replace_all_uses_with(weight)
 
 
@@ -85,8 +84,7 @@ class Onnx:
         self.nodes = nodes
 
     def call(self, formula: Callable[..., object], *args: Any) -> Value:
-        constant = self.nodes.constant
-        return formula(*map_aggregate(args, lambda x: constant(x) if isinstance(x, Tensor) else x))
+        return formula(*tree_map_only(Tensor, self.nodes.constant, args))
 
     def product(
         self, codes: Symbol, spans: Symbol, matrices: list[Matrix], scales: Tensor
@@ -96,5 +94,5 @@ class Onnx:
         zeros = [zero]
         if max(-int(levels.min()), int(levels.max())) > _LARGEST_SIGNED_LEVEL:
             levels, zeros = levels.view(torch.uint8) ^ zero, [zero, zero]
-        operands = levels, spans, scales, *zeros
-        return codes.node("com.microsoft.MatMulIntegerToFloat", *operands, dtype=torch.float32)
+        kind = "com.microsoft.MatMulIntegerToFloat"
+        return codes.node(kind, levels, spans, scales, *zeros, dtype=torch.float32)

@@ -32,7 +32,7 @@ class Nodes:
         if (key := fingerprint(tensor)) not in self._constants:
             name = f"coquant_{len(self._constants)}"
             data = ir.tensor(tensor.cpu().contiguous().numpy(), name=name)
-            value = ir.val(name, data.dtype, data.shape, const_value=data)
+            value = ir.val(name, data.dtype, list(tensor.shape), const_value=data)
             self.graph.register_initializer(value)
             self._constants[key] = Symbol(self, value, tensor.dtype)
         return self._constants[key]

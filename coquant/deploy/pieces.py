@@ -127,28 +127,28 @@ def _mix(target: Target, z: Value, signs: Tensor) -> Value:
 
 
 @functools.singledispatch
-def normalised(x: Tensor, gain: Tensor, epsilon: float) -> Tensor:
+def normalised(x: Value, gain: Tensor, epsilon: float) -> Value:
     return x * ((x * x).mean(-1, keepdim=True) + epsilon).rsqrt() * gain
 
 
 @functools.singledispatch
-def dequantized(codes: Tensor, scales: Tensor) -> Tensor:
+def dequantized(codes: Value, scales: Tensor) -> Value:
     return codes.float() * scales
 
 
 @functools.singledispatch
-def rounded(x: Tensor, factor: float) -> Tensor:
+def rounded(x: Value, factor: float) -> Value:
     """Codes, which may only be shifted, compared and given to `Target.product`."""
     return (x * factor).round()
 
 
 @functools.singledispatch
-def reflection(x: Tensor, rows: Tensor) -> Tensor:
+def reflection(x: Value, rows: Tensor) -> Value:
     return x - (x @ rows.T * 2) @ rows
 
 
 @functools.singledispatch
-def summed(first: Tensor, *others: Tensor) -> Tensor:
+def summed(first: Value, *others: Tensor) -> Value:
     return sum(others, first)
 
 

@@ -6,7 +6,7 @@ one is a single `repeat`. Both operators only mark places in the graph, and neve
 
 from collections.abc import Callable
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -79,7 +79,8 @@ class Repeater:
         """Replaces the marks by the nodes that they stand for."""
         for node in calls(draft.module, torch.ops.coquant_export.repeat.default):
             inputs, entered, results, number = node.args
-            copier = _Copier(draft, *self.repeats[number], dict(zip(entered, inputs, strict=True)))
+            traced, block = self.repeats[number]
+            copier = _Copier(draft, traced, block, dict(zip(entered, inputs, strict=True)))
             with draft.graph.inserting_before(node):
                 _replace_items(node, copier.copy(results))
         for node in calls(draft.module, torch.ops.coquant_export.enter.default):
@@ -124,7 +125,7 @@ class _Copier:
         state = state_of(block)
         self.tensors = {id(t): state.get(name) for name, t in state_of(traced).items()}
         self.weights = {
-            id(weight.low_codes): block.get_submodule(name)
+            id(weight.low_codes): cast(PlainWeight, block.get_submodule(name))
             for name, weight in traced.named_modules()
             if isinstance(weight, PlainWeight)
         }
