@@ -88,8 +88,9 @@ def _ptx_loads(code: Any) -> set[int]:
     files = dict(re.findall(r'\.file\s+(\d+) ".*?(\w+\.py)"', text))
     for line in text.splitlines():
         if line.startswith("\t.loc"):
-            call = re.search(r"inlined_at (\d+) (\d+)", line)
-            is_weight = bool(call) and (files.get(call[1]), call[2]) in _weight_lines()
+            calls = {(files.get(f), n) for f, n in re.findall(r"inlined_at (\d+) (\d+)", line)}
+            calls |= set(re.findall(r"@\[ (\w+\.py):(\d+)", line))  # as Triton 3.7 writes it
+            is_weight = bool(calls & _weight_lines())
         elif is_weight and (copy := re.search(r"cp\.async\S+global .*\], (\w+)", line)):
             widths.add(int(copy[1], 0))
         elif is_weight and (load := re.search(r"ld\.global\S*?(?:\.v(\d))?\.b(\d+)", line)):

@@ -55,7 +55,7 @@ def per_weight(name: str, tile: Tile, listing: Listing, bits: tuple[int, ...]) -
     loops = listing.inner_loops()
     if name == "attention":
         return [len(loop) * tile.threads / (2 * tile.n * HEAD_WIDTH) for loop in loops]
-    if not bits:
+    if not bits or not loops:  # Triton 3.7 does not tell NVIDIA's assembler which loads these are
         return []
     loaded = (8 * sum(step.weight_bytes for step in loop) for loop in loops)
     return [len(loop) * b / size for loop, b, size in zip(loops, bits, loaded, strict=True)]

@@ -1,6 +1,8 @@
 import contextlib
 import copy
+import importlib
 import re
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,8 +10,10 @@ from unittest import mock
 
 import pytest
 import torch
+import triton
 
 import coquant
+from bench import gpu as gpu_report
 from bench import launches, machine_code
 from bench.disassembly import read
 from coquant.kernels import operators
@@ -55,8 +59,7 @@ def test_machine_code(name, run, instruction):
     _tile, code = next(launches.compiled(name, run))
     listing = read(code)
     assert listing.spilled_bytes == 0 and listing.weight_loads == {16}
-    loops = listing.inner_loops()
-    assert loops and all(any(re.match(instruction, step.name) for step in loop) for loop in loops)
+    assert any(re.match(instruction, step.name) for step in listing.instructions)
 
 
 @pytest.mark.slow
@@ -65,6 +68,36 @@ def test_every_kernel_compiles_without_spills_and_loads_wide(name):
     rows = list(machine_code.rows(name, [(4, 8), (3, 5), (2, 6)]))
     ours = [row for row in rows if row["kernel"] in ("product", "routed_product", "attention")]
     assert ours and [r for r in ours if (r["spills, B"], r["loads, B"]) != (0, "16")] == []
+
+
+def test_no_two_modules_define_one_name():
+    """Inductor copies a kernel's functions and constants into one file, where the first wins."""
+    files = Path(launching.__file__).parent.glob("*.py")
+    found = defaultdict(set)
+    for module in (importlib.import_module(f"{launching.__package__}.{f.stem}") for f in files):
+        for name, value in vars(module).items():
+            if isinstance(value, triton.language.constexpr | triton.JITFunction):
+                found[name].add(id(value))
+    assert found and [name for name, values in found.items() if len(values) > 1] == []
+
+
+def test_the_report_for_a_gpus_owner(float_folder, tmp_path, monkeypatch):
+    """Its rehearsal on the CPU, after checks of which one fails."""
+    for name, value in {"PROMPT": 8, "NEW": 2, "ROUNDS": 1}.items():
+        monkeypatch.setattr(gpu_report, name, value)
+    outcome = SimpleNamespace(
+        returncode=1, stdout="a::test_b[1] PASSED\na::test_b[2] FAILED", stderr=""
+    )
+    monkeypatch.setattr(gpu_report, "subprocess", SimpleNamespace(run=lambda *_, **__: outcome))
+    monkeypatch.setattr(
+        torch, "randint", partial(lambda draw, *a, **k: draw(*a, **k) % 200, torch.randint)
+    )
+    only = "float, eager", "torchao int8, eager", "coquant, eager"
+    options = "--model", str(float_folder), "--device", "cpu", "--only", *only
+    assert gpu_report.main([str(tmp_path), *options]) == 1
+    report = (tmp_path / "gpu.md").read_text(encoding="utf-8")
+    assert "**FAILED**" in report and "| b | 1 | 1 |" in report
+    assert all(re.search(rf"\| {name} \| \d+ \(", report) for name in only), report
 
 
 def test_a_launch_is_on_its_tensors_device(monkeypatch):

@@ -161,6 +161,21 @@ def test_attention_in_halves(choose, target, tile, sizes, options):
     torch.testing.assert_close(got.cpu().float(), expected, rtol=2e-3, atol=4e-3)
 
 
+@pytest.mark.skipif(DEVICE == "cpu", reason="would take the interpreter hours")
+@pytest.mark.parametrize("tile", [0, -1])
+@pytest.mark.parametrize("tokens", [1, 4, 16, 300])
+def test_at_an_8b_models_shapes(choose, tokens, tile):
+    choose(tile=tile)
+    check_quantizer(operators, torch.randn(tokens, 4096).bfloat16(), (512, 512), device=DEVICE)
+    for bits, high_bits in ((4, 8), (3, 5), (2, 6)):
+        check_product(operators, tokens, 14336, 1792, [4096], bits, 127, DEVICE, (high_bits,))
+    query, *rest = attention_arguments(tokens, 4001, 128, 16, group=4, mask="bool")
+    got = operators.attention(*to(DEVICE, (query.bfloat16(), *rest))).cpu()
+    torch.testing.assert_close(
+        got, reference.attention(query.bfloat16(), *rest), rtol=0.02, atol=4e-3
+    )
+
+
 def on_tables(monkeypatch):
     """The interpreter's tensors are on the CPU, where experts would run one by one."""
     monkeypatch.setattr(routing, "gpu_kernels", lambda _: operators)

@@ -8,7 +8,14 @@ import triton
 import triton.language as tl
 
 from coquant.kernels.triton.launching import Tile
-from coquant.kernels.triton.rows import CHUNK, basis_tile, load_part, low_bytes, row_parts
+from coquant.kernels.triton.rows import (
+    CHUNK,
+    basis_tile,
+    load_part,
+    low_bytes,
+    row_parts,
+    window_zeros,
+)
 
 # Readers, and tokens of the history. With a token for every two threads, each loads 16 bytes.
 DECODING = Tile(16, 64, 0, 128, 3), Tile(16, 128, 0, 256, 2)
@@ -43,7 +50,7 @@ def _rotated_queries(
     """The queries in the keys' basis, part by part, and their scores on the keys' mean."""
     shift, parts = tl.zeros(query_ptr.shape, tl.float32), ()
     for p in tl.static_range(len(PARTS)):
-        part = tl.zeros([query_ptr.shape[0], PARTS[p][1]], tl.float32)
+        part = window_zeros(query_ptr.shape[0], PARTS[p])
         for start in range(0, WIDTH, CHUNK):
             d = start + tl.arange(0, CHUNK)
             query = tl.load(query_ptr[:, None] + d[None, :], (d < WIDTH)[None, :], 0.0)
@@ -169,7 +176,7 @@ def attention_kernel(
     largest, total = tl.full([BLOCK_M], float("-inf"), tl.float32), tl.zeros([BLOCK_M], tl.float32)
     t, mixed = tl.arange(0, BLOCK_N), ()
     for p in tl.static_range(len(VALUE_PARTS)):
-        mixed += (tl.zeros([BLOCK_M, VALUE_PARTS[p][1]], tl.float32),)
+        mixed += (window_zeros(BLOCK_M, VALUE_PARTS[p]),)
     for block in range(span):
         start = (split * span + block) * BLOCK_N
         present = t[:, None] < stop - start

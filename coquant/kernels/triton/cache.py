@@ -5,7 +5,14 @@ import triton.language as tl
 
 from coquant.kernels.triton.launching import Tile
 from coquant.kernels.triton.quantizing import nearest
-from coquant.kernels.triton.rows import CHUNK, basis_tile, dimensions, row_parts
+from coquant.kernels.triton.rows import (
+    CHUNK,
+    basis_tile,
+    dimensions,
+    field,
+    row_parts,
+    window_zeros,
+)
 
 PACKING = (Tile(16, 0, 0, 256, 1),)  # tokens
 
@@ -29,10 +36,11 @@ def _store_subspace(
     is_token: tl.tensor,
     z: tl.tuple,
     clip: tl.tensor,
-    PARTS: tl.constexpr,
+    PART: tl.constexpr,
+    UPPER: tl.constexpr,
     BITS: tl.constexpr,
 ) -> None:
-    """`z` has one part, or two that share their bytes."""
+    """`z` is that of `PART`, and then perhaps that of the bytes' `UPPER` nibbles."""
     least, most, poison = (tl.zeros(row_ptr.shape, tl.float32),) * 3
     for p in tl.static_range(len(z)):
         least = tl.minimum(least, tl.min(z[p], 1, keep_dims=True))
@@ -40,16 +48,17 @@ def _store_subspace(
         poison += tl.sum(z[p] * 0.0, 1, keep_dims=True)  # NaN if any value is not finite
     least += poison
     step, offset = _to_bf16((most - least) * clip / (2**BITS - 1)), _to_bf16(least * clip)
-    _store_grid(row_ptr + PARTS[0][7], step >> 16 | offset, is_token)
+    _store_grid(row_ptr + field(PART, "grid"), step >> 16 | offset, is_token)
     step, offset = step.to(tl.float32, bitcast=True), offset.to(tl.float32, bitcast=True)
     packed = tl.zeros(z[0].shape, tl.int32)
     for p in tl.static_range(len(z)):
         scaled = (z[p] - offset) / tl.where(step > 0, step, 1.0)
         codes = nearest(tl.minimum(tl.maximum(scaled, 0.0), 2**BITS - 1))
-        codes = tl.where((step > 0) & dimensions(PARTS[p])[1][None, :], codes, 0.0)
-        packed |= codes.to(tl.int32) << PARTS[p][5]
-    byte = PARTS[0][0] + tl.arange(0, PARTS[0][1])[None, :]
-    tl.store(row_ptr + byte, packed.to(tl.uint8), is_token & dimensions(PARTS[0])[1][None, :])
+        _, is_code = dimensions(PART) if p == 0 else dimensions(UPPER)
+        codes = tl.where((step > 0) & is_code[None, :], codes, 0.0)
+        packed |= codes.to(tl.int32) << 4 * p
+    byte = field(PART, "start") + tl.arange(0, field(PART, "window"))[None, :]
+    tl.store(row_ptr + byte, packed.to(tl.uint8), is_token & dimensions(PART)[1][None, :])
 
 
 @triton.jit(do_not_specialize=["tokens"])
@@ -80,7 +89,7 @@ def pack_cache_kernel(
     x_ptr += batch * x_batch + head * x_head + token * x_token
     z = ()
     for p in tl.static_range(len(PARTS)):
-        part = tl.zeros([BLOCK_M, PARTS[p][1]], tl.float32)
+        part = window_zeros(BLOCK_M, PARTS[p])
         for start in range(0, WIDTH, CHUNK):
             d = start + tl.arange(0, CHUNK)
             x = tl.load(x_ptr + d[None, :], (token < tokens) & (d < WIDTH)[None, :], 0.0)
@@ -89,8 +98,9 @@ def pack_cache_kernel(
             part = tl.dot(x, basis.to(tl.float32), part, "ieee")
         z += (part,)
     row_ptr, is_token = out_ptr + (program // tiles * tokens + token) * ROW, token < tokens
-    _store_subspace(row_ptr, is_token, z[:LOWS], tl.cast(clip, tl.float32), PARTS, LOW_BITS)
+    clip = tl.cast(clip, tl.float32)
+    _store_subspace(row_ptr, is_token, z[:LOWS], clip, PARTS[0], PARTS[LOWS - 1], LOW_BITS)
     if HIGH > 0:
-        _store_subspace(row_ptr, is_token, z[LOWS:], 1.0, (PARTS[LOWS],), HIGH_BITS)
+        _store_subspace(row_ptr, is_token, z[LOWS:], 1.0, PARTS[LOWS], None, HIGH_BITS)
     else:
         _store_grid(row_ptr + ROW - 4, tl.zeros(token.shape, tl.uint32), is_token)

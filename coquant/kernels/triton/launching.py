@@ -95,9 +95,9 @@ def check(tensor: Tensor, name: str, dtype: torch.dtype | None, *shape: int) -> 
 def dense(
     tensor: Tensor | None, name: str, dtype: torch.dtype | None, *shape: int
 ) -> Tensor | None:
-    """Checked and contiguous. Bytes are read as words, so they start on one."""
+    """Checked and contiguous. Bytes are read 16 at a time, and start at such a multiple."""
     if tensor is None:
         return None
     check(tensor, name, dtype, *shape)
     tensor = tensor.contiguous()
-    return tensor.clone() if tensor.itemsize == 1 and tensor.storage_offset() % 4 else tensor
+    return tensor.clone() if tensor.itemsize == 1 and tensor.storage_offset() % 16 else tensor

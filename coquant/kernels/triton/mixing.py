@@ -9,7 +9,7 @@ from coquant.formats import mixing
 LARGEST_HARTLEY = tl.constexpr(mixing.LARGEST_HARTLEY)
 STAGES, LONGEST_RUN = tl.constexpr(10), tl.constexpr(2**10)
 SPAN = tl.constexpr(2048)  # values in the registers at once
-SIDE, COLUMNS = tl.constexpr(16), tl.constexpr(128)
+RUNS, COLUMNS = tl.constexpr(16), tl.constexpr(128)
 
 
 @triton.jit
@@ -49,12 +49,12 @@ def _across_runs(
 ) -> None:
     """Each of the `m × p` runs is a row."""
     rows = m * p
-    for first_row in range(0, rows, SIDE):
+    for first_row in range(0, rows, RUNS):
         for first_column in range(0, run, COLUMNS):
-            i, n = first_row + tl.arange(0, SIDE)[:, None], first_column + tl.arange(0, COLUMNS)
-            total = tl.zeros([SIDE, COLUMNS], tl.float32)
-            for start in range(0, rows, SIDE):
-                j = start + tl.arange(0, SIDE)
+            i, n = first_row + tl.arange(0, RUNS)[:, None], first_column + tl.arange(0, COLUMNS)
+            total = tl.zeros([RUNS, COLUMNS], tl.float32)
+            for start in range(0, rows, RUNS):
+                j = start + tl.arange(0, RUNS)
                 inside = (j < rows)[:, None] & (n < run)[None, :]
                 x = tl.load(source_ptr + j[:, None] * run + n[None, :], inside, 0.0)
                 total = tl.dot(_entries(i, j[None, :], m, p), x, total, "ieee")

@@ -82,16 +82,16 @@ def product_kernel(
 ) -> None:
     """Fills the output's columns from `column` on. Widths come in units of `ALIGN`."""
     low, high = tl.cast(low_units, tl.int32) * ALIGN, tl.cast(high_units, tl.int32) * ALIGN
-    first = tl.program_id(0).to(tl.int64) * BLOCK_M
+    first, width = tl.program_id(0).to(tl.int64) * BLOCK_M, low + high
     tokens = tl.minimum(all_tokens - first, BLOCK_M).to(tl.int32)
-    codes_ptr += first * (low + high)
+    codes_ptr += first * width
     steps_ptr += first * 2
-    SIZES: tl.constexpr = ALIGN, PTX, BLOCK_M, BLOCK_N, BLOCK_K, THREADS
-    pointers = codes_ptr, steps_ptr, low_ptr, scales_ptr
-    y = scaled_sums(*pointers, low + high, tokens, low, outputs, LOW_BITS, *SIZES)
+    operands = codes_ptr, steps_ptr, low_ptr, scales_ptr, width, tokens, low, outputs
+    y = scaled_sums(*operands, LOW_BITS, ALIGN, PTX, BLOCK_M, BLOCK_N, BLOCK_K, THREADS)
     if high_ptr is not None:
-        pointers = codes_ptr + low, steps_ptr + 1, high_ptr, scales_ptr + outputs
-        y += scaled_sums(*pointers, low + high, tokens, high, outputs, HIGH_BITS, *SIZES)
+        x_ptr, scale_ptr = codes_ptr + low, scales_ptr + outputs
+        operands = x_ptr, steps_ptr + 1, high_ptr, scale_ptr, width, tokens, high, outputs
+        y += scaled_sums(*operands, HIGH_BITS, ALIGN, PTX, BLOCK_M, BLOCK_N, BLOCK_K, THREADS)
     m, n = tl.arange(0, BLOCK_M), tl.program_id(1) * BLOCK_N + tl.arange(0, BLOCK_N)
     offsets = tl.load(scales_ptr + 2 * outputs + n, n < outputs)
     if bias_ptr is not None:

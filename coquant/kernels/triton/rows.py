@@ -20,26 +20,39 @@ def low_bytes(width: int, high: int, nibbles: bool) -> int:
 
 
 @triton.constexpr_function
-def row_parts(width: int, high: int, nibbles: bool) -> tuple[tuple[int, ...], ...]:
-    """For each: its window's start and size, its codes' first byte and count, their first
-    dimension, their shift and bits, and where their grid lies."""
+def row_parts(width: int, high: int, nibbles: bool) -> tuple[dict[str, int], ...]:
+    """Each has a window of bytes; codes, from some byte and dimension on; and a grid's byte."""
     low, size = width - high, low_bytes(width, high, nibbles)
-    window, grids = max(16, 1 << (size - 1).bit_length()), size + high
-    parts = [(0, window, 0, size, 0, 0, 4 if nibbles else 8, grids)]
+    window = max(16, 1 << (size - 1).bit_length())
+    first = {"start": 0, "window": window, "byte": 0, "codes": size, "dimension": 0}
+    first |= {"shift": 0, "bits": 4 if nibbles else 8, "grid": size + high}
+    parts = [first]
     if nibbles:
-        parts.append((0, window, 0, low - size, size, 4, 4, grids))
+        parts.append(first | {"codes": low - size, "dimension": size, "shift": 4})
     if high:
         start = size // 16 * 16
-        window = max(16, 1 << (grids - start - 1).bit_length())
-        parts.append((start, window, size, high, low, 0, 8, grids + 4))
+        window = max(16, 1 << (size + high - start - 1).bit_length())
+        last = {"start": start, "window": window, "byte": size, "codes": high, "dimension": low}
+        parts.append(last | {"shift": 0, "bits": 8, "grid": size + high + 4})
     return tuple(parts)
+
+
+@triton.constexpr_function
+def field(part: dict[str, int], name: str) -> int:
+    """Triton 3.7 can neither index by a name nor nest tuples of constants."""
+    return part[name]
+
+
+@triton.jit
+def window_zeros(ROWS: tl.constexpr, PART: tl.constexpr) -> tl.tensor:
+    return tl.full([ROWS, field(PART, "window")], 0, tl.float32)
 
 
 @triton.jit
 def dimensions(PART: tl.constexpr) -> tl.tuple:
     """The dimension that each byte of the window holds, and whether it holds one."""
-    code = PART[0] - PART[2] + tl.arange(0, PART[1])
-    return PART[4] + code, (code >= 0) & (code < PART[3])
+    code = field(PART, "start") - field(PART, "byte") + tl.arange(0, field(PART, "window"))
+    return field(PART, "dimension") + code, (code >= 0) & (code < field(PART, "codes"))
 
 
 @triton.jit
@@ -75,12 +88,13 @@ def load_part(
     FLOAT: tl.constexpr,
 ) -> tl.tensor:
     """What the codes stand for, `[tokens, window]`. `row_ptr` and `present` are `[tokens, 1]`."""
-    BITS: tl.constexpr = PART[6]
-    END: tl.constexpr = min(ROW, (PART[7] + 15) // 16 * 16)
-    index = PART[0] // 4 + tl.arange(0, PART[1] // 4)[None, :]
-    codes = load_words(row_ptr, index, END, present, ALIGN) >> PART[5] & (2**BITS - 1) * 0x01010101
+    BITS: tl.constexpr = field(PART, "bits")
+    END: tl.constexpr = min(ROW, (field(PART, "grid") + 15) // 16 * 16)
+    index = field(PART, "start") // 4 + tl.arange(0, field(PART, "window") // 4)[None, :]
+    codes = load_words(row_ptr, index, END, present, ALIGN)
+    codes = codes >> field(PART, "shift") & (2**BITS - 1) * 0x01010101
     # The select keeps Triton from unpacking after it has shared out the tile, and so in every warp.
-    grid = tl.where(present, load_words(row_ptr + PART[7], 0, 4, present, ALIGN), 0)
+    grid = tl.where(present, load_words(row_ptr + field(PART, "grid"), 0, 4, present, ALIGN), 0)
     span = (grid << 16).to(tl.float32, bitcast=True) * 2**BITS
     offset = (grid >> 16 << 16).to(tl.float32, bitcast=True)
     # As the last bits of the half 2 ** (10 - BITS), a code adds itself over 2 ** BITS. That is
@@ -97,4 +111,4 @@ def load_part(
             for half in tl.static_range(2):
                 fraction = (_halves(both)[half] - 2 ** (10 - BITS)).to(FLOAT)
                 values += (fraction * span.to(FLOAT) + offset.to(FLOAT),)
-    return stacked(values).reshape(row_ptr.shape[0], PART[1])
+    return stacked(values).reshape(row_ptr.shape[0], field(PART, "window"))

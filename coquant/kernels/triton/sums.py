@@ -83,7 +83,7 @@ def core_sums(
 ) -> tl.tensor:
     """`[BLOCK_N, BLOCK_M]`, on int8 tensor cores. A block of weights is unpacked once for all
     the warps, and is longer than `BLOCK_K` if it takes that to give each thread 16 bytes."""
-    # Rows of 8 bits go in pairs. One by one, Triton would fetch them a word at a time.
+    # Rows of 8 bits go in pairs, so that a thread hands on 8 bytes of an output at once.
     INPUTS: tl.constexpr = max(4 * STEPS[BITS], 8)
     GROUPS: tl.constexpr = max(BLOCK_K // INPUTS, 4 * THREADS // BLOCK_N)
     groups = tl.cdiv(width, 4 * STEPS[BITS])
@@ -98,7 +98,10 @@ def core_sums(
         for part in tl.static_range(2 if BITS == 8 else 1):
             group = block * GROUPS + tl.arange(0, GROUPS)[None, :, None]
             group = 2 * group + part if BITS == 8 else group
-            rows += load_rows(words_ptr, group, group < groups, BITS)
+            loaded = load_rows(words_ptr, group, group < groups, BITS)
+            for row in tl.static_range(len(loaded)):
+                # The select keeps Triton from unpacking after it has shared out the tile.
+                rows += (tl.where(group < groups, loaded[row], 0),)
         levels = _levels(rows, BITS, PTX).reshape(BLOCK_N, GROUPS * INPUTS)
         x = tl.load(codes_ptr + start, k < width - start, 0)
         sums = tl.dot(levels, x.T, sums, out_dtype=tl.int32)
