@@ -26,8 +26,8 @@ WIDTH, HIGH, INNER, RANK = 4096, 512, 14336, 512
 HEADS, GROUP, HEAD_WIDTH, HEAD_HIGH = 8, 4, 128, 16
 
 
-def compiled(gpu: str, run: Callable[[], object]) -> Iterator[tuple[Tile, Any]]:
-    """Every tile of every launch that `run` makes."""
+def compiled(gpu: str, run: Callable[[], object], every: bool) -> Iterator[tuple[Tile, Any]]:
+    """Each launch that `run` makes, with `every` tile or only its first."""
     place, launches = GPUS[gpu], []
     target = Target(place.backend == "cuda", gpu != "sm_75", place.warp_size)
 
@@ -41,7 +41,7 @@ def compiled(gpu: str, run: Callable[[], object]) -> Iterator[tuple[Tile, Any]]:
     with mock.patch.multiple(launching, tuned=recorder, target_of=lambda _: target):
         run()
     for kernel, each, operands, constants in launches:
-        for tile, config in each:
+        for tile, config in each if every else each[:1]:
             with pretending(gpu):
                 code = kernel.warmup(*operands, grid=(1,), **constants, **config.all_kwargs())
             yield tile, code

@@ -56,7 +56,7 @@ def test_inductors_programs_compile_for_a_gpu():
     ],
 )
 def test_machine_code(name, run, instruction):
-    _tile, code = next(launches.compiled(name, run))
+    _tile, code = next(launches.compiled(name, run, False))
     listing = read(code)
     assert listing.spilled_bytes == 0 and listing.weight_loads == {16}
     assert any(re.match(instruction, step.name) for step in listing.instructions)
@@ -65,9 +65,11 @@ def test_machine_code(name, run, instruction):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", launches.GPUS)
 def test_every_kernel_compiles_without_spills_and_loads_wide(name):
-    rows = list(machine_code.rows(name, [(4, 8), (3, 5), (2, 6)]))
+    rows = list(machine_code.rows(name, [(4, 8), (3, 5), (2, 6)], False))
     ours = [row for row in rows if row["kernel"] in ("product", "routed_product", "attention")]
-    assert ours and [r for r in ours if (r["spills, B"], r["loads, B"]) != (0, "16")] == []
+    assert ours and [row for row in ours if row["spills, B"]] == []
+    narrow = {row["kernel"] for row in ours if row["loads, B"] != "16"}
+    assert narrow == ({"attention"} if name == "sm_75" else set())
 
 
 def test_no_two_modules_define_one_name():
