@@ -12,6 +12,8 @@ from coquant.pipeline.free_memory import available_gpu_memory
 from coquant.tensor import SubspaceQuantizedTensor
 
 Places = dict[str, torch.device]
+Args = tuple[object, ...]
+Kwargs = dict[str, object]
 _FULLEST = 0.9  # of a GPU's free memory; the cache and the activations need the rest
 
 
@@ -56,7 +58,7 @@ def _tensors(module: nn.Module) -> list[Tensor]:
     return [*module.parameters(), *module.buffers()]
 
 
-def _fetch_inputs(part: nn.Module, args: object, kwargs: object) -> object:
+def _fetch_inputs(part: nn.Module, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:
     device = next(chain(part.parameters(), part.buffers())).device
     return tree_map_only(Tensor, lambda tensor: tensor.to(device), (args, kwargs))
 

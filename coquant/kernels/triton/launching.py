@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 import triton
 from torch import Tensor, nn
+from torch.fx.experimental.symbolic_shapes import guard_or_false
 from torch.library import wrap_triton
 
 from coquant.internals import check_shape
@@ -76,6 +77,11 @@ def launch(
 def blocks(size: int, block: int) -> int:
     """`triton.cdiv` would take a symbolic size for a constant."""
     return (size + block - 1) // block
+
+
+def at_most(size: int, limit: int) -> bool:
+    """False for a traced size that depends on values, as an expert's tokens do."""
+    return guard_or_false(size <= limit)
 
 
 def alignment(*offsets: int) -> int:

@@ -21,7 +21,7 @@ from coquant.kernels.triton.attention import (
     merge_kernel,
 )
 from coquant.kernels.triton.cache import PACKING, pack_cache_kernel
-from coquant.kernels.triton.launching import alignment, blocks, check, dense, launch
+from coquant.kernels.triton.launching import alignment, at_most, blocks, check, dense, launch
 from coquant.kernels.triton.product import product_kernel, product_tiles
 from coquant.kernels.triton.projection import project_quantize_kernel, stages
 from coquant.kernels.triton.rows import CHUNK
@@ -171,7 +171,7 @@ def attention(
     unit = alignment(key_row, value_row, *_placement(keys), *_placement(values))
     sinks, target = dense(sinks, "sinks", None, query_heads), launching.target_of(query.device)
 
-    is_decoding, halves = bool(queries <= _FEW_QUERIES), query.itemsize == 2
+    is_decoding, halves = at_most(queries, _FEW_QUERIES), query.itemsize == 2
     tiles = DECODING if is_decoding else PREFILL[target.warp]
     if not (halves and target.cores) or max(key_row, value_row) > 144:
         tiles = SMALL
@@ -247,6 +247,7 @@ def _mask_rows(
     """The mask with each row padded to whole units, and its other strides in those."""
     if mask is None:
         return None, (0, 0, 0)
+    mask = mask if mask.dtype == torch.bool or mask.is_floating_point() else mask.float()
     mask = mask.expand(*mask.shape[:-1], shape[-1])
     if unit > 1:
         mask = F.pad(mask, (0, blocks(shape[-1], unit) * unit - shape[-1]))

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from coquant.kernels.triton.launching import Target, Tile
+from coquant.kernels.triton.launching import Target, Tile, at_most
 from coquant.kernels.triton.sums import core_sums, split_sums
 
 # Tokens, outputs and inputs. A tile of 16 outputs splits its inputs among its threads.
@@ -15,11 +15,11 @@ MANY_IN_SHORT_GROUPS = Tile(128, 128, 64, 256, 3), Tile(64, 128, 64, 128, 2)
 
 
 def product_tiles(tokens: int, widths: set[int], target: Target) -> tuple[Tile, ...]:
-    if tokens == 1:
+    if at_most(tokens, 1):
         return ONE_TOKEN
-    if not target.cores or tokens <= 4:
+    if not target.cores or at_most(tokens, 4):
         return FEW_TOKENS
-    if tokens <= 64:
+    if at_most(tokens, 64):
         return SOME_TOKENS
     # At 3 and 5 bits, 16 bytes a thread are so many inputs that the largest tile would spill.
     return MANY_TOKENS if widths & {3, 5} else MANY_IN_SHORT_GROUPS

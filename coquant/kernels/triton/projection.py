@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import triton
 import triton.language as tl
 
-from coquant.kernels.triton.launching import Tile, blocks
+from coquant.kernels.triton.launching import Tile, at_most, blocks
 from coquant.kernels.triton.mixing import mix
 from coquant.kernels.triton.quantizing import BLOCK, quantize
 from coquant.kernels.triton.reflecting import SIDE, along_rows, reflect
@@ -20,7 +20,7 @@ def stages(width: int, rank: int, tokens: int) -> Iterator[tuple[int, Tile, int]
     if rank == 0:
         yield WHOLE.value, BY_TOKEN, 1
         return
-    tile = Tile(16, 0, 0, 128, 4) if tokens <= 64 else Tile(64, 0, 0, 128, 2)
+    tile = Tile(16, 0, 0, 128, 4) if at_most(tokens, 64) else Tile(64, 0, 0, 128, 2)
     yield CENTRE.value, BY_TOKEN, 1
     yield ALONG.value, tile, blocks(rank, SIDE.value)
     yield REFLECT.value, tile, blocks(width, SIDE.value)
