@@ -100,7 +100,8 @@ def serve(options: Namespace) -> Result:
 
     open_device(options.device)
     read_config(options.model, options.trust_remote_code)
-    opener = partial(open_generator, options)
+    # It is pickled for the engine's process, which an open stream cannot be.
+    opener = partial(open_generator, Namespace(**vars(options) | {"stdout": None}))
     open_tokenizer = partial(load_tokenizer, options.model, options.trust_remote_code)
     with suppress(KeyboardInterrupt):  # the usual way to stop a server
         app.serve(options.model, opener, open_tokenizer, options.host, options.port)
