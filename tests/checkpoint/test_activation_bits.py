@@ -1,6 +1,7 @@
 """The activations' width, chosen when a model is opened."""
 
 import json
+from itertools import product
 
 import pytest
 import torch
@@ -96,14 +97,14 @@ def test_the_commands(saved, float_folder, tokenizer, capsys):
         status = main([*map(str, args), "--json"])
         return status, capsys.readouterr()
 
-    ids = tokenizer("abc", return_tensors="pt").input_ids
-    texts = set()
-    for flag, bits in (("4", 4), ("4,8", (4, 8))):
-        _, printed = run("generate", saved, "abc", "--activation-bits", flag)
+    prompts, texts = ("abc", "the cat", "x = 12"), set()
+    for prompt, (flag, bits) in product(prompts, (("4", 4), ("4,8", (4, 8)))):
+        ids = tokenizer(prompt, return_tensors="pt").input_ids
+        _, printed = run("generate", saved, prompt, "--activation-bits", flag)
         expected = coquant.load(saved, activation_bits=bits).generate(ids, max_new_tokens=64)
         texts.add(text := json.loads(printed.out)["text"])
         assert text == tokenizer.decode(expected[0], skip_special_tokens=True)
-    assert len(texts) == 2
+    assert len(texts) > len(prompts)
     status, printed = run("generate", float_folder, "abc", "--activation-bits", 8)
     assert status == 2 and "is a float model" in printed.err
     data = "--data", float_folder.parent / "data.txt", "--samples", 2, "--seq-len", 16

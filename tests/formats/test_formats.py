@@ -98,9 +98,9 @@ def test_a_transform_and_its_absorbed_weight_cancel(high, rank):
 def test_bf16_by_arithmetic_has_the_real_bits():
     x = torch.randn(4000) * 10.0 ** torch.randint(-30, 30, (4000,))
     x = torch.cat([x, torch.tensor([0, 1, -2, 1.99999, 0.99999994, 1.00390625, 1e-39])])
-    values = cache_layout._to_bf16_bytes(x)
+    values = cache_layout.to_bf16_bytes(x)
     assert torch.equal(values.to(torch.uint8), x.bfloat16().view(torch.uint8))
-    assert torch.equal(cache_layout._from_bf16_bytes(values), x.bfloat16().float())
+    assert torch.equal(cache_layout.from_bf16_bytes(values), x.bfloat16().float())
 
 
 @pytest.mark.parametrize("width, high, bits", [(64, 8, 4), (13, 2, 3), (80, 0, 4), (32, 4, 6)])

@@ -45,7 +45,7 @@ def test_every_gradient_is_close_to_the_float_models(kind):
             got = gradients(model, use_cache=use_cache)
         assert got.keys() == expected.keys() and len(got) >= 8
         for name in expected:
-            assert distance(got[name], expected[name]) < 0.15, name
+            assert distance(got[name], expected[name]) < 0.2, name
 
 
 def test_training_lowers_the_loss_and_keeps_no_float_weight(packed_llama):

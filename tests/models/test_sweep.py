@@ -29,7 +29,7 @@ def test_a_family_of_its_own_kind(kind):
 
 
 def test_the_sweep_sees_a_wrong_model(monkeypatch):
-    def without_bias(self, name, expert, x):
+    def without_bias(self, name, expert, x, _tables):
         return self.linears(name)[expert](x)
 
     def forgetful(model, *args):

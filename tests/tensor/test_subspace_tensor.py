@@ -17,16 +17,19 @@ def assert_still_shared(model):
 
 
 def test_every_linear_holds_only_packed_codes(packed_llama):
+    size = count = 0
     for module in packed_llama.model.layers.modules():
         if isinstance(module, torch.nn.Linear):
             weight = module.weight
             assert isinstance(weight, coquant.SubspaceQuantizedTensor) and isinstance(
                 weight, TorchAOBaseTensor
             )
-            assert (weight.low_codes.dtype, weight.high_codes.dtype) == (torch.uint8, torch.int8)
-            assert 2 * weight.low_codes.nbytes + weight.high_codes.nbytes == weight.numel()
+            assert {weight.low_codes.dtype, weight.high_codes.dtype} <= {torch.uint8, torch.int8}
+            size += weight.low_codes.nbytes + weight.high_codes.nbytes
+            count += weight.numel()
             inner = [getattr(weight, name) for name in weight.__tensor_flatten__()[0]]
             assert all(len(tensor) <= 3 for tensor in inner if tensor.is_floating_point())
+    assert 4.3 < 8 * size / count <= 4.55  # 4.5, and the padding of such narrow layers
     assert packed_llama.lm_head.weight is packed_llama.model.embed_tokens.weight
     assert_still_shared(packed_llama)
 
