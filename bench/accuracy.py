@@ -90,8 +90,7 @@ def main_table(study: Study) -> Rows:
 
 
 def whole(study: Study) -> Rows:
-    """`default` as a whole file, head included, by the width of its activations. The checkpoint
-    stays in the work folder."""
+    """`default` as a whole file, head included, by the width of its activations."""
     model, bits = study.build("default", study.samples, head_bits="auto")
     model.save_pretrained(folder := study.options.work / "default")
     study.tokenizer.save_pretrained(folder)
