@@ -38,6 +38,7 @@ def test_in_the_interpreter():
     python(*CHECKS, TRITON_INTERPRET=1)
 
 
+@pytest.mark.slow
 def test_inductors_programs_agree_with_eager():
     INDUCTOR()
 
