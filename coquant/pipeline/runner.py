@@ -107,8 +107,10 @@ class BlockRunner:
             return x if extra is None else (x, *[None] * extra)
 
         skipped = enumerate(self.structure.blocks[:depth])
-        forwards = {block.name: partial(skip, index) for index, block in skipped}
-        with self._running(forwards | ({} if name is None else {name: partial(stop)})):
+        forwards: dict[str, Callable[..., object]] = {b.name: partial(skip, i) for i, b in skipped}
+        if name is not None:
+            forwards[name] = stop
+        with self._running(forwards):
             try:
                 output = run(self.model, batch)
             except _Reached as reached:

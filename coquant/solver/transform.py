@@ -56,9 +56,10 @@ def solve_transform(
             # Balance what is left for the low subspace; half steps converge.
             scale[free] *= balancing_scale(_outside(x, span), _outside(w, span)).sqrt()
             x, w = _scaled(activations, free, scale), _scaled(weights, free, 1 / scale)
-            matrix = objective_matrix(x, w, objective)
             if objective == "joint":  # the error is the product of the two traces that are left
                 matrix = x / _trace_outside(x, span) + w / _trace_outside(w, span)
+            else:
+                matrix = objective_matrix(x, w, objective)
             span = top_eigenvectors(matrix, rank, generator)
         q = F.pad(reflector_onto(span, low), (0, high - rank))
         reflector, reflector_scales = round_reflector(q, low)
