@@ -34,7 +34,7 @@ def sample_windows(model: PreTrainedModel, count: int, length: int, seed: int) -
                 output = model(input_ids=ids.to(device), use_cache=True, **{CACHE: cache})
                 cache = getattr(output, CACHE, None)
                 _make_room(cache, length)
-                tokens.append(_draw(output.logits[:, -1, :vocabulary].float().cpu(), generator))
+                tokens.append(_next_tokens(output.logits[:, -1, :vocabulary], generator))
                 progress.update()
             windows += [row[i % 2 :][:length] for i, row in enumerate(torch.cat(tokens, 1))]
     return windows
@@ -74,11 +74,17 @@ def _make_room(cache: object, length: int) -> None:
             layers[index] = _RoomyLayer(layer, length)
 
 
-def _draw(logits: Tensor, generator: torch.Generator) -> Tensor:
-    cumulative = logits.softmax(-1).cumsum(-1)
-    if not cumulative[:, -1].isfinite().all():
+def _next_tokens(logits: Tensor, generator: torch.Generator) -> Tensor:
+    probabilities = logits.float().cpu().softmax(-1)
+    if not probabilities.sum().isfinite():
         raise ValueError(
             "The model's logits are NaN or infinite, so it cannot sample its own text."
         )
-    points = torch.rand(len(logits), 1, generator=generator) * cumulative[:, -1:]
-    return torch.searchsorted(cumulative, points).clamp(max=logits.shape[1] - 1)
+    return draw(probabilities, generator)[:, None]
+
+
+def draw(probabilities: Tensor, generator: torch.Generator) -> Tensor:
+    """One index a row; `torch.multinomial` would draw a number for every entry."""
+    running = probabilities.cumsum(1)
+    level = torch.rand(len(running), 1, generator=generator).to(running) * running[:, -1:]
+    return torch.searchsorted(running, level)[:, 0].clamp(max=running.shape[1] - 1)

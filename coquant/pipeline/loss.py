@@ -36,7 +36,9 @@ def held_out_loss(
         for depth in tqdm(range(len(blocks)), "Measuring the loss", delay=2):
             copies = runner.copy(depth), _packed_block(quantized, depth, stages(depth))
             for (name, own), copy in zip(runners.items(), copies, strict=True):
-                _advance(own, depth, copy, batches, stores[name])
+                own.advance(depth, copy, batches, stores[name])
+                if depth not in runner.lasting:
+                    stores[name].drop(depth)
 
         def logits(name: str, index: int) -> Tensor:
             states = stores[name].get(runner.needs(len(blocks)), index)
@@ -44,17 +46,6 @@ def held_out_loss(
 
         pairs = ((logits("quantized", i), logits("float", i)) for i in range(len(windows)))
         return compare(windows, pairs)
-
-
-def _advance(
-    runner: BlockRunner, depth: int, copy: nn.Module, batches: list[Batch], store: HiddenStates
-) -> None:
-    for index, batch in enumerate(batches):
-        state = runner.block(depth, copy, batch, store.get(runner.needs(depth), index))
-        assert state is not None
-        store.put(depth + 1, index, state)
-    if depth not in runner.lasting:
-        store.drop(depth)
 
 
 def _with_ends(runner: BlockRunner, packed: Packed) -> nn.Module:

@@ -26,6 +26,7 @@ from coquant.discovery.watching import (
 )
 from coquant.internals import tree_map_only
 from coquant.models.copies import float_copy
+from coquant.pipeline.hidden import HiddenStates
 from coquant.pipeline.states import State, call_for_state, hidden_of, is_storable, restore
 
 States = Mapping[int, State]  # by depth: what block `depth - 1` left
@@ -63,6 +64,15 @@ class BlockRunner:
         else:
             self._call(copy, *batch.args, **batch.kwargs)
         return None
+
+    def advance(
+        self, depth: int, copy: nn.Module, batches: list[Batch], store: HiddenStates
+    ) -> None:
+        """Takes every batch through `copy`, from the store and back into it."""
+        for index, batch in enumerate(batches):
+            state = self.block(depth, copy, batch, store.get(self.needs(depth), index))
+            assert state is not None
+            store.put(depth + 1, index, state)
 
     def head_input(self, batch: Batch, states: States) -> Tensor:
         assert self.structure.head is not None

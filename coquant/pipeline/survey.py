@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from coquant.calibration.sampling import draw
 from coquant.discovery.structure import Batch, Site
 from coquant.internals import tree_map_only
 from coquant.models.copies import copy_tree
@@ -99,7 +100,7 @@ class _Survey:
         depths = range(len(self.structure.blocks))
         with tqdm(total=4 * len(depths), desc="Weighing sites", delay=2) as progress:
             for depth in depths:
-                self._forward(depth)
+                self.runner.advance(depth, self.runner.copy(depth), self.batches, self.store)
                 progress.update()
             self._head()
             for depth in reversed(depths):
@@ -113,13 +114,6 @@ class _Survey:
 
     def _states(self, depth: int, index: int) -> States:
         return self.store.get(self.runner.needs(depth), index)
-
-    def _forward(self, depth: int) -> None:
-        block = self.runner.copy(depth)
-        for index, batch in enumerate(self.batches):
-            state = self.runner.block(depth, block, batch, self._states(depth, index))
-            assert state is not None
-            self.store.put(depth + 1, index, state)
 
     def _head(self) -> None:
         """With labels drawn from the model itself, the gradient's square estimates the KL."""
@@ -138,7 +132,7 @@ class _Survey:
             for rows in inputs[-1].split(128):
                 p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
                 variance += (p * (1 - p)).sum(0)
-                p[torch.arange(len(p)), _draw(p, generator)] -= 1
+                p[torch.arange(len(p)), draw(p, generator)] -= 1
                 pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)
                 slopes.append(torch.stack([part @ w.to(part) for part, w in pairs]).sum(0))
             slope = torch.cat(slopes).view_as(final)
@@ -217,13 +211,6 @@ class _Survey:
             profile = Profile.measure(inputs, weights, curvatures, ranks, generator)
             if profile.costs(0, 0).weights.isfinite().all():
                 self.findings.profiles[site.name] = profile
-
-
-def _draw(probabilities: Tensor, generator: torch.Generator) -> Tensor:
-    """One index a row; `torch.multinomial` would draw a number for every entry."""
-    running = probabilities.cumsum(1)
-    level = torch.rand(len(running), 1, generator=generator).to(running) * running[:, -1:]
-    return torch.searchsorted(running, level)[:, 0].clamp(max=running.shape[1] - 1)
 
 
 def _differentiable(module: nn.Module, name: str) -> Tensor:
