@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 import coquant
-from bench.common import conditions, publish, table
+from bench.common import checkpoint_bytes, conditions, publish, table
 from bench.paper import FIGURES
 from bench.peers import TORCHAO
 from bench.provenance import ACCURACY_CODE
@@ -94,7 +94,7 @@ def whole(study: Study) -> Rows:
     model, bits = study.build("default", study.samples, head_bits="auto")
     model.save_pretrained(folder := study.options.work / "default")
     study.tokenizer.save_pretrained(folder)
-    size = sum(file.stat().st_size for file in folder.glob("*.safetensors"))
+    size = checkpoint_bytes(folder)
     windows, rows = study.text(study.options.test, study.windows, study.length), {}
     for width in (4, 5, 8):
         model = coquant.load(folder, dtype=torch.float32, activation_bits=width)
@@ -141,6 +141,7 @@ def ablation(study: Study) -> Rows:
         "no shared widths": {"share_widths": False},
         "no curvature of the outputs": {"two_sided": False},
         "no unshrinking": {"unshrink": False},
+        "fixed damping": {"damp_by_data": False},
         "no inner reflector": {"inner_basis": "permutation"},
         "no clipping": {"clip": False},
         "no balancing": {"balance": False},

@@ -42,6 +42,7 @@ class Recipe:
     share_widths: bool = False  # and each linear its own widths
     two_sided: bool = False
     unshrink: bool = False
+    damp_by_data: bool = False
 
     @property
     def is_sized(self) -> bool:
@@ -65,6 +66,7 @@ _DEFAULT = Recipe(
     share_widths=True,
     two_sided=True,
     unshrink=True,
+    damp_by_data=True,
 )
 _PLAIN = Recipe("gptq", high_fraction=0, basis="permutation", mixing=False, fold_gains=False)
 

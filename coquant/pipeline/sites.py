@@ -16,7 +16,7 @@ from coquant.pipeline.observer import SiteStatistics
 from coquant.pipeline.plan import SitePlan, Widths, high_storage
 from coquant.recipes import Recipe
 from coquant.solver.curvature import Curvature, Feedback
-from coquant.solver.gptq import Rounder
+from coquant.solver.gptq import DAMPING, Rounder, sampling_damping
 from coquant.solver.noise import expected_error, unshrinking
 from coquant.solver.transform import balancing_scale, solve_transform, transformed_moment
 from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
@@ -62,7 +62,8 @@ class SiteSolver:
         hessian = transformed_moment(self.transform, activations)
         del activations
         self.energy = hessian.diag()
-        self.rounder = Rounder(hessian if recipe.gptq else None, width - problem.plan.high)
+        damping = sampling_damping(width, int(moments.tokens)) if recipe.damp_by_data else DAMPING
+        self.rounder = Rounder(hessian if recipe.gptq else None, width - problem.plan.high, damping)
 
     def pack(self, dtype: torch.dtype, widths: list[Widths] | None = None) -> Packed:
         transform, weights, packed = self.transform, self.problem.weights, Packed()

@@ -4,6 +4,8 @@ This is GPTQ (Frantar et al., 2022), in the form that needs one factorisation `H
 inverse: input `j` is rounded from `w_j + Σ_{i<j} U_ij (w_i - q_i)`.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,10 +15,16 @@ DAMPING = 0.05  # of the diagonal's median, since one massive channel ruins the 
 _BLOCK = 64
 
 
+def sampling_damping(width: int, tokens: int) -> float:
+    """A Hessian's small eigenvalues are mostly chance, the more so the fewer tokens it has for
+    each input. Error that is steered into them comes back on other text."""
+    return min(max(math.sqrt(width / max(tokens, 1)), DAMPING), 1.0)
+
+
 class Rounder:
     """Rounds rows of weights that share a Hessian. Without one, it rounds to the nearest level."""
 
-    def __init__(self, hessian: Tensor | None, low: int) -> None:
+    def __init__(self, hessian: Tensor | None, low: int, damping: float = DAMPING) -> None:
         self.low = low
         self.order: Tensor | None = None
         self.factor: Tensor | None = None
@@ -25,7 +33,7 @@ class Rounder:
             falling = hessian.diag()[:low].argsort(descending=True, stable=True)
             rest = torch.arange(low, len(hessian), device=hessian.device)
             self.order = torch.cat([falling, rest])
-            self.factor = _unit_upper_factor(hessian, self.order)
+            self.factor = _unit_upper_factor(hessian, self.order, damping)
 
     def __call__(self, rows: Tensor, low_bits: int, high_bits: int) -> tuple[Tensor, Tensor]:
         """`[outputs, width]` -> int8 levels of that shape, and scales `[2, outputs]`."""
@@ -57,13 +65,13 @@ class Rounder:
         )
 
 
-def _unit_upper_factor(hessian: Tensor, order: Tensor) -> Tensor:
+def _unit_upper_factor(hessian: Tensor, order: Tensor, damping: float) -> Tensor:
     """`U`, damped further until the factorisation succeeds, as repetitive data may need."""
     diagonal, backwards = hessian.diag(), order.flip(0)
     typical = max(float(diagonal.median()), 1e-6 * float(diagonal.mean())) or 1.0
     for attempt in range(12):
         damped = hessian[backwards[:, None], backwards]
-        damped.diagonal().add_(DAMPING * typical * 10**attempt)
+        damped.diagonal().add_(damping * typical * 10**attempt)
         lower, failed = torch.linalg.cholesky_ex(damped)
         del damped
         if not failed:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from coquant.formats.levels import weight_levels
-from coquant.solver.gptq import Rounder
+from coquant.solver.gptq import Rounder, sampling_damping
 from coquant.solver.noise import best_clip, expected_error
 from coquant.solver.subspace import objective_matrix, reflector_onto, top_eigenvectors
 from coquant.solver.transform import solve_transform, transformed_moment
@@ -112,6 +112,18 @@ def test_gptq_beats_nearest_rounding_on_the_allowed_levels(bits):
         assert torch.isin(levels[:, :84], weight_levels(bits)).all()
         errors.append((x @ (dequantized(levels, scales, 84) - w).T).norm())
     assert errors[0] < 0.8 * errors[1]
+
+
+def test_damping_by_the_data_lowers_the_error_on_unseen_inputs():
+    width, tokens = 256, 400
+    spread = torch.linalg.qr(torch.randn(width, width)).Q * torch.linspace(0.5, 1.5, width)
+    seen, w = torch.randn(tokens, width) @ spread.T, torch.randn(64, width)
+
+    def true_error(*damping):
+        rounded = dequantized(*Rounder(seen.T @ seen, width, *damping)(w, 4, 8), width)
+        return ((rounded - w) @ spread).square().sum()
+
+    assert true_error(sampling_damping(width, tokens)) < 0.85 * true_error()
 
 
 @pytest.mark.parametrize(
