@@ -59,6 +59,10 @@ def conditions(*packages: str, code: str = CODE) -> str:
     )
 
 
+def checkpoint_bytes(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.glob("*.safetensors"))
+
+
 def table(rows: list[dict[str, Any]]) -> str:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     cells = [columns, ["---"] * len(columns), *([row.get(c, "") for c in columns] for row in rows)]

@@ -19,7 +19,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from torch import nn
 from torchao.quantization import quantize_
 
-from bench.common import conditions, publish, table
+from bench.common import checkpoint_bytes, conditions, publish, table
 from bench.llama_cpp_quality import Row, Trial, arguments, measure
 from bench.provenance import ACCURACY_CODE
 from bench.sharing import sharing
@@ -44,7 +44,7 @@ def our_model(trial: Trial, peer: Row) -> tuple[nn.Module, Row]:
         model.save_pretrained(folder)
     model = coquant.load(folder, dtype=torch.float32)
     sizes = {
-        "bytes": sum(file.stat().st_size for file in folder.glob("*.safetensors")),
+        "bytes": checkpoint_bytes(folder),
         "block_bits": coquant.footprint(model).block_bits_per_weight,
     }
     if sizes[key := _size_key(peer)] > peer[key]:

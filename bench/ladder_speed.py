@@ -1,6 +1,8 @@
 """The speed of each model that bench.ladder has made, beside llama.cpp's type of its size.
 
-python -m bench.ladder_speed WORK_FOLDER --name NAME --llama-cpp PREFIX
+    python -m bench.ladder_speed WORK_FOLDER --name NAME --llama-cpp PREFIX
+
+If `bench.accuracy whole` has left `default` there, it is timed beside the type nearest its size.
 """
 
 import argparse
@@ -9,7 +11,7 @@ from pathlib import Path
 
 import coquant  # isort: skip
 
-from bench.common import RESULTS, conditions, publish, spread, table
+from bench.common import RESULTS, checkpoint_bytes, conditions, publish, spread, table
 from bench.contenders import Checkpoint
 from bench.llama_cpp_peer import LlamaCpp, build
 from bench.speed import NEW, PATIENCE, PROMPT
@@ -30,6 +32,18 @@ def speeds(contenders: list[LlamaCpp | Checkpoint], rounds: int) -> dict[str, li
     return results
 
 
+def pairs(work: Path) -> list[tuple[Path, Path]]:
+    """llama.cpp's files and our folders, by size."""
+    files = [file for file in work.glob("*.gguf") if file.with_suffix("").is_dir()]
+    if not files:
+        raise FileNotFoundError(f"{work} holds no pair of models; run bench.ladder there first.")
+    files.sort(key=lambda file: file.stat().st_size)
+    found = [(file, file.with_suffix("")) for file in files]
+    if size := checkpoint_bytes(default := work / "default"):
+        found.append((min(files, key=lambda file: abs(file.stat().st_size - size)), default))
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path)
@@ -38,14 +52,15 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     work = options.work.resolve()
-    files = [file for file in work.glob("*.gguf") if file.with_suffix("").is_dir()]
-    if not files:
-        raise FileNotFoundError(f"{work} holds no pair of models; run bench.ladder there first.")
     library, rows = build(options.llama_cpp.resolve(), work / "peer.so", fork=False), []
-    for file in sorted(files, key=lambda file: file.stat().st_size):
-        peer, ours = LlamaCpp(library, file, repack=False), Checkpoint(file.with_suffix(""))
+    for file, folder in pairs(work):
+        peer, ours = LlamaCpp(library, file, repack=False), Checkpoint(folder)
         bits = coquant.footprint(ours.model).block_bits_per_weight
-        row = {"type": file.stem, "our bits per block weight": f"{bits:.2f}"}
+        row = {
+            "type": file.stem,
+            "ours": "at its size" if folder.name == file.stem else f"`{folder.name}`",
+            "our bits per block weight": f"{bits:.2f}",
+        }
         for task, (its, our) in speeds([peer, ours], options.rounds).items():
             ratio = f"{statistics.median(our) / statistics.median(its):.2f}×"
             is_tie = min(our) <= max(its) and min(its) <= max(our)
@@ -57,7 +72,7 @@ def main() -> None:
         f"# {options.name}: speed against size",
         f"{conditions()} Tokens a second: the median and range of {options.rounds} runs, of a "
         f"prefill of {PROMPT} tokens and of {NEW} decoding steps. In a tie the ranges overlap. "
-        "These are the ladder's models, whose float cache keeps our decoding off the fast path.",
+        "At a type's size we have a float cache, which keeps our decoding off the fast path.",
         table(rows),
         folder=RESULTS / options.name,
     )
