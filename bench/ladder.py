@@ -63,7 +63,8 @@ def _size(row: Row) -> float:
 def plot(pairs: list[tuple[Row, Row]], title: str, unit: str, path: Path) -> None:
     tests = list(dict.fromkeys(peer["test"] for peer, _ in pairs))
     figure = Figure((1 + 5 * len(tests), 4), layout="constrained")
-    for axes, test in zip(figure.subplots(1, len(tests), squeeze=False)[0], tests, strict=True):
+    panels = figure.subplots(1, len(tests), squeeze=False, sharey=True)[0]
+    for axes, test in zip(panels, tests, strict=True):
         peers, ours = zip(*(pair for pair in pairs if pair[0]["test"] == test), strict=True)
         for rows, label, style in ((peers, "llama.cpp", "s"), (ours, "CoQuant", "o-")):
             axes.plot([*map(_size, rows)], [row["kl"] for row in rows], style, label=label)
@@ -71,14 +72,14 @@ def plot(pairs: list[tuple[Row, Row]], title: str, unit: str, path: Path) -> Non
             place = _size(row), row["kl"]
             axes.annotate(row["type"], place, (5, 3), textcoords="offset points", fontsize=8)
         axes.set(
-            xlabel=unit, ylabel="KL, nats", yscale="log", title=f"{title}: {test}", xmargin=0.12
+            xlabel=unit, ylabel="KL, nats", yscale="log", title=f"{title}: {test}", xmargin=0.2
         )
         axes.yaxis.set(
-            major_locator=LogLocator(subs=(1, 2, 5)),
+            major_locator=LogLocator(subs=(1, 2, 3, 5, 7)),
             major_formatter=FormatStrFormatter("%g"),
             minor_formatter=NullFormatter(),
         )
-        axes.legend()
+        axes.legend(loc="lower left")
     figure.savefig(path, dpi=100)
 
 
