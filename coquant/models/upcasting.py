@@ -31,14 +31,17 @@ def slow_dtypes() -> set[torch.dtype]:
 def upcasting(model: nn.Module) -> AbstractContextManager[object]:
     """Inside the block, `model`'s slow products sum in float32, and are then rounded as before."""
     plain = (p for p in model.parameters() if type(p) is nn.Parameter and p.dim() > 1)
-    dtypes = slow_dtypes() & {parameter.dtype for parameter in plain}
-    return _Upcasting(dtypes) if dtypes and UPCASTING.is_available else nullcontext()
+    dtypes = {parameter.dtype for parameter in plain}
+    slow = dict.fromkeys(_PRODUCTS, slow_dtypes() & dtypes)
+    # torch's bfloat16 attention is slow for one token even where the CPU has the instructions.
+    slow[F.scaled_dot_product_attention] = (slow_dtypes() | {torch.bfloat16}) & dtypes
+    return _Upcasting(slow) if any(slow.values()) and UPCASTING.is_available else nullcontext()
 
 
 class _Upcasting(TorchFunctionMode):
-    def __init__(self, dtypes: set[torch.dtype]) -> None:
+    def __init__(self, slow: dict[object, set[torch.dtype]]) -> None:
         super().__init__()
-        self.dtypes = dtypes
+        self.slow = slow  # by torch's function
 
     def __torch_function__(
         self,
@@ -48,15 +51,15 @@ class _Upcasting(TorchFunctionMode):
         kwargs: dict[str, object] | None = None,
     ) -> object:
         kwargs, wide = kwargs or {}, _PRODUCTS.get(func)
-        applies = wide and self._are_slow(args[:2]) and kwargs.keys() <= _KEYWORDS[wide]
+        applies = wide and self._are_slow(func, args[:2]) and kwargs.keys() <= _KEYWORDS[wide]
         result = wide(*args, **kwargs) if wide and applies else None
         return func(*args, **kwargs) if result is None else result
 
-    def _are_slow(self, operands: tuple[object, ...]) -> bool:
+    def _are_slow(self, func: object, operands: tuple[object, ...]) -> bool:
         plain = [x for x in operands if isinstance(x, Tensor) and type(x) in (Tensor, nn.Parameter)]
         return (
             len(plain) == 2
-            and plain[0].dtype == plain[1].dtype in self.dtypes
+            and plain[0].dtype == plain[1].dtype in self.slow[func]
             and all(x.is_cpu and x.numel() for x in plain)
         )
 

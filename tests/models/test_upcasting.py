@@ -98,3 +98,14 @@ def test_sampling_draws_what_whole_passes_would(family):
         points = torch.rand(2, 1, generator=generator)
         ids = torch.cat([ids, (shares < points).sum(-1, keepdim=True)], 1)
     assert torch.equal(torch.stack(windows), torch.stack([ids[0, :-1], ids[1, 1:]]))
+
+
+@torch.no_grad()
+def test_a_cpu_with_bfloat16_keeps_its_products_and_gets_our_attention(monkeypatch):
+    monkeypatch.setattr(upcasting, "slow_dtypes", set)
+    model = tiny().bfloat16()
+    cache = model(tokens(8, 9)).cache
+    with torch.profiler.profile() as profile, upcasting.upcasting(model):
+        model(tokens(8, 1), cache=cache)
+    ours = {event.name for event in profile.events() if event.name.startswith("coquant")}
+    assert ours == {"coquant_cpu::bfloat16_attention"}
