@@ -11,8 +11,9 @@ demo: $(VENV)/base
 	@echo "==> Starting the demo"
 	$(BIN)/python -m bench.demo
 
+# Tiny models gain little from threads, so two processes share the tests instead.
 test: $(VENV)/dev
-	$(BIN)/python -m pytest -m "not slow"
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m "not slow" -n 2 --dist worksteal
 
 # Also needs, on Debian: clang libsimde-dev qemu-user g++-aarch64-linux-gnu
 test-all: $(VENV)/dev

@@ -17,6 +17,16 @@ def seeded():
     random.seed(0)
 
 
+@pytest.fixture(autouse=True)
+def threaded(request):
+    """Where our own code shares work among threads, it is tested with more than one."""
+    threads = torch.get_num_threads()
+    if request.path.parent.name in ("attention", "kernels", "runtime"):
+        torch.set_num_threads(max(threads, 2))
+    yield
+    torch.set_num_threads(threads)
+
+
 @pytest.fixture(scope="session")
 def llama():
     """Shared between tests, which must not change it."""
