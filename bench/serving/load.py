@@ -22,7 +22,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from bench.common import conditions, publish, spread, table
+from bench.common import checkpoint_bytes, conditions, publish, spread, table
 from bench.provenance import stored
 from bench.serving.models import float_folder, packed_folder
 
@@ -39,10 +39,10 @@ Run = dict[str, float]
 def command(name: str, options: argparse.Namespace) -> tuple[list[object], int]:
     """What starts a server, and the bytes of its weights."""
     folder = (packed_folder if name.startswith(OURS) else float_folder)(options.work)
-    stored = sum(file.stat().st_size for file in folder.glob("*.safetensors"))
+    size = checkpoint_bytes(folder)
     flags = ["--served-model-name", "model", "--max-model-len", CONTEXT, *VLLM_FLAGS[name]]
     flags += ["--kv-cache-memory-bytes", 2**29, "--max-num-batched-tokens", CLIENTS * PROMPT]
-    return [options.vllm, "serve", folder, *flags], stored * (2 if "float32" in name else 1)
+    return [options.vllm, "serve", folder, *flags], size * (2 if "float32" in name else 1)
 
 
 @contextmanager
