@@ -16,6 +16,7 @@ import coquant  # isort: skip
 import torch
 
 from bench.common import conditions, publish, spread, table
+from bench.provenance import stored
 from bench.runtimes import FLOAT, MAX_LENGTH
 
 WORKER = Path(__file__).with_name("decode_exported.py")
@@ -59,8 +60,11 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
+    folders = {name: stored(options.folder, name) for name in options.only}
+    if missing := [name for name, folder in folders.items() if not folder.exists()]:
+        parser.error(f"this code has not exported {', '.join(missing)}; run bench.runtimes first")
     with ExitStack() as stack:
-        turns = {name: exported(options.folder / name, stack) for name in options.only}
+        turns = {name: exported(folder, stack) for name, folder in folders.items()}
         turns = {"coquant in Python": in_python(options.checkpoint), **turns}
         rounds = [{name: turn() for name, turn in turns.items()} for _ in range(options.rounds + 1)]
     rows = [

@@ -17,12 +17,15 @@ from bench import launches
 from bench.common import publish, table
 from bench.disassembly import Listing, read
 from bench.launches import GPUS, HEAD_WIDTH, compiled
+from bench.provenance import CODE
 from coquant.kernels.triton.launching import Tile
 
 WIDTHS = ["4:8", "3:5", "2:6"]  # low and high: every stored width once
 METHOD = """\
-**Static counts from the machine code, not speeds: no GPU has run these kernels.** Triton
-{version}; {date}. The shapes are Llama-3-8B's, in bf16, with an eighth of the inputs high; all
+**Static counts from the machine code, not speeds: no GPU has run these kernels.**
+Triton {version}; code {code}; {date}.
+
+The shapes are Llama-3-8B's, in bf16, with an eighth of the inputs high; all
 its linears compile to the same code. A row is one launch. Without `--every` it has the first of
 the tuner's one or two tiles: tokens × outputs for a product, readers × cached tokens for
 attention, and then the threads. Spills are the bytes of stack or scratch that a thread needs.
@@ -91,8 +94,8 @@ def main() -> None:
     parser.add_argument("--every", action="store_true", help="tile, and attention with any mask")
     options = parser.parse_args()
     widths = [(int(low), int(high)) for low, high in (pair.split(":") for pair in options.widths)]
-    paragraphs = ["# The Triton kernels' machine code"]
-    paragraphs.append(METHOD.format(version=triton.__version__, date=datetime.date.today()))
+    method = METHOD.format(version=triton.__version__, code=CODE, date=datetime.date.today())
+    paragraphs = ["# The Triton kernels' machine code", method]
     for gpu in options.gpus:
         paragraphs += f"## {gpu}", table(list(rows(gpu, widths, options.every)))
     if options.gpus == list(GPUS) and options.widths == WIDTHS and not options.every:

@@ -1,5 +1,5 @@
 """Exports a checkpoint for each runtime: how long that takes, the file's size, and its KL to the
-float model. The exports stay in FOLDER, for `bench.exported_speed`; a later run adds to them.
+float model. The exports stay in FOLDER, for `bench.exported_speed`; the same code adds to them.
 
 python -m bench.runtimes CHECKPOINT FLOAT_MODEL FOLDER [--test SOURCE] [--only TARGET ...]
 """
@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from bench.common import conditions, publish, table
+from bench.provenance import stored
 from coquant.deploy.folder import write_folder
 from coquant.deploy.generate import Model
 from coquant.deploy.targets import TARGETS
@@ -60,10 +61,9 @@ def main() -> None:
         total = F.kl_div(logits.log_softmax(-1), expected, log_target=True, reduction="sum")
         return f"{abs(total) / windows.numel():.4f}"
 
-    options.folder.mkdir(exist_ok=True)
     for name in options.only:
         source, target = (original, "onnx") if name == FLOAT else (model, name)
-        folder, started = options.folder / name, cpu_seconds()
+        folder, started = stored(options.folder, name), cpu_seconds()
         write_folder(source, tokenizer, folder, target, max_length=MAX_LENGTH)
         seconds, exported = cpu_seconds() - started, Model(folder, torch.get_num_threads())
         print(f"{name}: {seconds:.0f} s", flush=True)
@@ -74,7 +74,7 @@ def main() -> None:
         del exported
     size = coquant.footprint(model).total_bytes
     rows = [{"": "eager", "KL": divergence(model(windows).logits), "MB": f"{size / 1e6:.1f}"}]
-    files = (options.folder / name / "row.json" for name in (*TARGETS, FLOAT))
+    files = (stored(options.folder, name) / "row.json" for name in (*TARGETS, FLOAT))
     rows += [json.loads(file.read_text()) for file in files if file.exists()]
     name = options.name or Path(options.original).name
     publish(f"runtimes-{name}", f"# Runtimes: {name}", f"{METHOD} {conditions()}", table(rows))

@@ -25,6 +25,7 @@ from torchao.quantization import quantize_
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from bench.common import RESULTS, table
+from bench.provenance import CODE
 from bench.tiny_models import tiny_model
 from coquant.runtime.tapes import Tapes
 
@@ -43,6 +44,7 @@ class Outcome:
     error: float = 0.0  # at the worst position
     cache: str = ""
     taped: bool = False  # whether its decoding steps took the fast path
+    code: str = CODE
 
 
 class Choices(TorchFunctionMode):

@@ -5,9 +5,9 @@ from argparse import Namespace
 
 import pytest
 
-from bench import study
+from bench import provenance, study
 from bench.common import conditions
-from bench.provenance import CODE, code_digest
+from bench.provenance import ACCURACY_CODE, CODE, code_digest, outdated
 
 
 def test_the_digest_follows_code_but_not_comments(tmp_path):
@@ -22,6 +22,34 @@ def test_the_digest_follows_code_but_not_comments(tmp_path):
     with pytest.raises(FileNotFoundError):
         code_digest("moved.py", root=tmp_path)
     assert f"code {CODE}" in conditions()
+
+
+def test_other_code_or_libraries_store_elsewhere(tmp_path, monkeypatch):
+    places = [provenance.stored(tmp_path, "row")]
+    for name, other in (("version", lambda _: "0"), ("CODE", "0123abcd")):
+        with monkeypatch.context() as patch:
+            patch.setattr(provenance, name, other)
+            places.append(provenance.stored(tmp_path, "row"))
+    assert len(set(places)) == 3
+    assert provenance.stored(tmp_path, "row") == places[0]
+
+
+def test_results_of_other_code_or_of_none_are_outdated(tmp_path):
+    current = {
+        "speed.md": conditions(),
+        "model/accuracy.md": conditions(code=ACCURACY_CODE),
+        "record.json": json.dumps({"a": {"code": CODE}}),
+        "plot.png": "",
+    }
+    old = {
+        "model/old.md": conditions(code="0123abcd"),
+        "unnamed.md": "| KL | 0.1 |",
+        "partly.json": json.dumps({"a": {"code": CODE}, "b": {"code": "0123abcd"}}),
+    }
+    (tmp_path / "model").mkdir()
+    for name, text in (current | old).items():
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    assert outdated(tmp_path) == sorted(tmp_path / name for name in old)
 
 
 def test_a_study_repeats_the_runs_of_other_code(float_folder, tmp_path, monkeypatch):
