@@ -29,6 +29,7 @@ wheel: $(VENV)/dev
 test-oldest: wheel
 	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/torch
 	sed -n '/^dependencies/,/^]/s/^ *"\([^"]*\)>=\([^"]*\)".*/\1==\2/p' pyproject.toml > dist/oldest.txt
+	sed -n 's/^cuda = \["\(.*\)>=\([^,]*\).*/\1==\2/p' pyproject.toml >> dist/oldest.txt
 	$(call check_wheel,$(VENV)-oldest,--constraint dist/oldest.txt)
 
 test-newest: wheel
@@ -37,7 +38,7 @@ test-newest: wheel
 
 define check_wheel
 $(1)/bin/python -m pip uninstall --quiet --yes coquant
-$(1)/bin/python -m pip install $(2) dist/*.whl pytest peft
+$(1)/bin/python -m pip install $(2) "$$(echo dist/*.whl)[cuda]" pytest peft
 PYTHON=$(abspath $(1))/bin/python .ci/check-wheel
 endef
 

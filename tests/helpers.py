@@ -52,6 +52,7 @@ FAMILIES = {
             **_ALTERNATING,
             "head_dim": 32,
             "attn_logit_softcapping": 2.0,
+            "attn_implementation": "eager",  # older transformers default to one that caps no score
             "query_pre_attn_scalar": 8,
         },
     ),

@@ -1,14 +1,18 @@
-"""The tests say `cache`, which older releases of transformers call `past_key_values`."""
+"""What differs in the older releases of transformers that we support."""
 
 import functools
 
 from transformers import GenerationMixin, PreTrainedModel
 from transformers.modeling_outputs import CausalLMOutputWithPast
+from transformers.models.falcon import modeling_falcon
 from transformers.utils import ModelOutput
 
 from coquant.runtime import foreign
 
+# The tests say `cache`.
 CACHE = "cache" if "cache" in CausalLMOutputWithPast.__dataclass_fields__ else "past_key_values"
+# Families whose attention does not yet follow transformers' interface, so their cache is float.
+FLOAT_CACHE = () if hasattr(modeling_falcon, "ALL_ATTENTION_FUNCTIONS") else ("Falcon",)
 
 
 def _renaming(method):

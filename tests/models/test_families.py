@@ -24,6 +24,7 @@ from helpers import (
     tiny,
     tokens,
 )
+from old_transformers import FLOAT_CACHE
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left in float", "ignore:More varied")
 
@@ -45,8 +46,11 @@ def check_life_cycle(original, folder):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_quantize_generate_save_and_load(family, tmp_path):
     model, cache = check_life_cycle(tiny(family), tmp_path)
-    assert all(layer.keys.dtype == torch.uint8 for layer in cache.layers)
-    assert all("router" in reason for reason in coquant.footprint(model).left_in_float.values())
+    kind, excuse = (
+        (torch.float32, "interface") if family in FLOAT_CACHE else (torch.uint8, "router")
+    )
+    assert all(layer.keys.dtype == kind for layer in cache.layers)
+    assert all(excuse in reason for reason in coquant.footprint(model).left_in_float.values())
 
 
 @pytest.mark.slow

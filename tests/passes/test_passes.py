@@ -123,6 +123,7 @@ def test_a_llama_block_has_four_quantizers_and_four_products_and_no_copied_weigh
 
 
 def test_inductor_gets_the_triton_kernels_as_nodes(packed_llama):
+    pytest.importorskip("triton", reason="Triton is for Linux alone")
     module = coquant.export(packed_llama).module()
     assert passes.lower_to_triton(module) == 0  # these are CPU tensors
     assert passes.lower_to_triton(module, "cpu") > 0 and not operators(module)

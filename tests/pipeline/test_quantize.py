@@ -1,6 +1,7 @@
 import copy
 import gc
 import weakref
+from importlib.metadata import version
 
 import pytest
 import torch
@@ -147,8 +148,14 @@ def test_a_model_that_shares_its_config_is_left_alone(llama):
 @pytest.mark.filterwarnings("ignore:Left in float")
 def test_a_model_offloaded_by_accelerate(family, tmp_path):
     (original := tiny(family)).save_pretrained(tmp_path / "float")
+    places = {"": "disk"}
+    if version("accelerate").startswith("1.10."):  # it cannot run a float model that is all on disk
+        places = {"lm_head": "cpu"} | {
+            f"{original.base_model_prefix}.{name}": "disk" if type(part) is nn.ModuleList else "cpu"
+            for name, part in original.base_model.named_children()
+        }
     model = AutoModelForCausalLM.from_pretrained(
-        tmp_path / "float", device_map={"": "disk"}, offload_folder=tmp_path / "offload"
+        tmp_path / "float", device_map=places, offload_folder=tmp_path / "offload"
     )
     quantize_(model, coquant_config(calibrate(model, tokens())))
     model.save_pretrained(tmp_path / "packed")

@@ -48,6 +48,9 @@ def test_an_offloaded_cache_moves_as_in_eager_and_outside_the_graphs(packed_llam
     expected, expected_events = decode(packed_llama, make(packed_llama)), [*events]
     twin = coquant.compile(packed_llama, backend=lambda g, _: graphs.append(g) or g, fullgraph=True)
     assert torch.equal(decode(twin, make(twin)), expected)
+    if "copying waits" not in expected_events:  # older transformers lack this wait; we never do
+        assert events.count("copying waits") == events.count("computing waits")
+        events = [event for event in events if event != "copying waits"]
     assert events == expected_events and ("offload", 1, 6) in events
     assert len(graphs) == 2
 

@@ -17,7 +17,7 @@ from bench.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
 from coquant.runtime.tape.step import TapedStep
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
-from old_transformers import CACHE
+from old_transformers import CACHE, FLOAT_CACHE
 
 pytestmark = [
     pytest.mark.skipif(coquant.kernels.backend() == "reference", reason="needs the C++ kernels"),
@@ -73,7 +73,7 @@ def test_a_tape_gives_the_eager_bits(family, replays):
         replays.clear()
         assert_as_eager(model.to(dtype), tokens(3, 14), PADDED)
         assert_as_eager(model, tokens(3, 14, seed=1))
-        assert len(replays) == 2 * 10 - 1
+        assert len(replays) == (0 if family in FLOAT_CACHE else 2 * 10 - 1)
 
 
 @pytest.mark.parametrize("kind", ["gemma4_text", "gpt_oss"])

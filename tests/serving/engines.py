@@ -7,6 +7,7 @@ from vllm import LLM, ModelRegistry, SamplingParams
 from vllm.distributed import cleanup_dist_env_and_memory
 
 from helpers import quantized, tiny, tokens
+from steady import errors, steady_tokens
 
 # Prompts are read in several pieces, cross pages, and share steps with other requests' replies.
 SMALL = {
@@ -21,16 +22,13 @@ SMALL = {
     "skip_tokenizer_init": True,
 }
 NEW = 6
-PAIRS = [tokens(2, length, seed=length) for length in (1, 7, 29, 66)]
+LENGTHS = (1, 7, 29, 66)
 
 
 def wide(family="Llama 3", **settings):
     """vLLM's own attention takes no head that is narrower than 32."""
     own = {"Qwen3": {"head_dim": 64}, "OPT": {"word_embed_proj_dim": 128}}.get(family, {})
-    model = tiny(family, hidden_size=128, **own | settings)
-    if family == "Gemma 2":  # in the transformers that vLLM accepts, no other attention caps scores
-        model.set_attn_implementation("eager")
-    return model
+    return tiny(family, hidden_size=128, **own | settings)
 
 
 def saved(model, folder, *recipe, **overrides):
@@ -58,35 +56,42 @@ def engine(folder, **options):
         cleanup_dist_env_and_memory()
 
 
-def predictions(llm):
-    """For each pair of prompts and their greedy replies, `[2, tokens - 1, vocabulary]`."""
+def steady_prompts(model):
+    """Two of each length, in which no code is near a tie."""
+    return [ids for n in LENGTHS for ids in steady_tokens(model, 2, n, seed=n)]
+
+
+def predictions(llm, prompts):
+    """For each prompt and its greedy reply, `[tokens - 1, vocabulary]`."""
     options = SamplingParams(
         temperature=0, max_tokens=NEW, ignore_eos=True, logprobs=-1, prompt_logprobs=-1
     )
-    prompts = [{"prompt_token_ids": ids} for pair in PAIRS for ids in pair.tolist()]
-    tables = []
-    for output in llm.generate(prompts, options, use_tqdm=False):
+    requests, tables = [{"prompt_token_ids": ids.tolist()} for ids in prompts], []
+    for output in llm.generate(requests, options, use_tqdm=False):
         rows = [*output.prompt_logprobs[1:], *output.outputs[0].logprobs]
         tables.append(torch.tensor([[row[token].logprob for token in sorted(row)] for row in rows]))
-    return [torch.stack(tables[first : first + 2]) for first in range(0, len(tables), 2)]
+    return tables
 
 
 @torch.no_grad()
-def library_predictions(model):
+def library_predictions(model, prompts):
     tables = []
-    for ids in PAIRS:
+    for ids in prompts:
         for _ in range(NEW):
-            logits = model(ids, use_cache=False).logits.float()
-            ids = torch.cat([ids, logits[:, -1:].argmax(-1)], 1)
+            logits = model(ids[None], use_cache=False).logits[0].float()
+            ids = torch.cat([ids, logits[-1:].argmax(-1)])
         tables.append(logits)
     return tables
 
 
 def error(got, expected):
-    """The largest relative error at any position, of the better prompt of each pair. A last bit
-    can make a code round the other way, and change all that follows; a fault shows in both."""
-    errors = []
-    for tables in zip(got, expected, strict=True):
-        ours, theirs = (table - table.mean(-1, keepdim=True) for table in tables)
-        errors.append(((ours - theirs).norm(dim=-1) / theirs.norm(dim=-1)).amax(1).min())
-    return float(torch.stack(errors).max())
+    """The largest relative error at any position of any prompt, and of the better reply of each
+    pair. A reply's tokens cannot be chosen, so one may meet a tie; a fault shows in both."""
+    rows = [errors(*map(centred, tables)) for tables in zip(got, expected, strict=True)]
+    prompts = torch.cat([row[: 1 - NEW] for row in rows])
+    replies = torch.stack([row[1 - NEW :].max() for row in rows]).view(-1, 2)
+    return float(torch.cat([prompts, replies.amin(1)]).max())
+
+
+def centred(table):
+    return table - table.mean(-1, keepdim=True)

@@ -10,16 +10,20 @@ from bench.serving.quality import drop_codecs
 from coquant import footprint, load
 from coquant.serving.vllm import loader
 from engines import (
+    LENGTHS,
     NEW,
+    centred,
     engine,
     error,
     import_here,
     library_predictions,
     predictions,
     saved,
+    steady_prompts,
     wide,
 )
 from helpers import FAMILIES, build, mixed_widths, tokens
+from steady import errors
 
 EXACT = 1e-4
 QUICK = ("Llama 2", "Qwen2", "Gemma 2", "GPT-2", "Mixtral")
@@ -42,10 +46,11 @@ def llama(tmp_path_factory):
 
 
 def agrees(model, folder, **options):
-    expected = library_predictions(model)
+    prompts = steady_prompts(model)
+    expected = library_predictions(model, prompts)
     import_here(type(model).__name__)
     with engine(folder, **options) as llm:
-        assert error(predictions(llm), expected) < EXACT
+        assert error(predictions(llm, prompts), expected) < EXACT
 
 
 @pytest.mark.parametrize(
@@ -126,11 +131,12 @@ def test_vllm_can_keep_its_own_cache(llama, log):
 def test_bfloat16(tmp_path):
     """Its rounding moves many codes, so only wide ones leave the logits comparable."""
     model = saved(wide().bfloat16(), tmp_path, low_bits=8, head_bits=8)
+    prompts = [ids for length in LENGTHS for ids in tokens(2, length, seed=length)]
     with engine(tmp_path, dtype="auto") as llm:
         assert llm.model_config.dtype == torch.bfloat16
-        both = predictions(llm), library_predictions(model)
-    prompts_only = ([table[:, : 1 - NEW] for table in tables] for tables in both)
-    assert error(*prompts_only) < 0.08
+        both = predictions(llm, prompts), library_predictions(model, prompts)
+    prompts_only = (torch.cat([table[: 1 - NEW] for table in tables]) for tables in both)
+    assert errors(*map(centred, prompts_only)).max() < 0.08
 
 
 def test_a_float_model_is_left_to_vllm(tmp_path):

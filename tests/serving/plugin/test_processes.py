@@ -4,7 +4,16 @@ import pytest
 import torch
 from vllm import SamplingParams
 
-from engines import engine, error, import_here, library_predictions, predictions, saved, wide
+from engines import (
+    engine,
+    error,
+    import_here,
+    library_predictions,
+    predictions,
+    saved,
+    steady_prompts,
+    wide,
+)
 from helpers import tokens
 
 pytestmark = pytest.mark.slow
@@ -29,16 +38,17 @@ SETTINGS = {
 def test_two_processes_give_the_tokens_of_one(kind, split, tmp_path):
     family, settings = SETTINGS[kind]
     model = saved(wide(family, **settings), tmp_path)
+    prompts = steady_prompts(model)
     import_here(type(model).__name__)
     with engine(tmp_path) as llm:
-        alone = predictions(llm)
+        alone = predictions(llm, prompts)
     with engine(tmp_path, **{f"{split}_parallel_size": 2}) as llm:
         if split == "pipeline":  # eager vLLM on a CPU makes its receive buffers only here
             llm.collective_rpc("execute_dummy_batch")
-        together = predictions(llm)
+        together = predictions(llm, prompts)
     for got, expected in zip(together, alone, strict=True):
         assert torch.equal(got.argmax(-1), expected.argmax(-1))
-    assert error(together, library_predictions(model)) < EXACT
+    assert error(together, library_predictions(model, prompts)) < EXACT
 
 
 def test_a_compiled_graph_is_not_reused_for_another_checkpoint(tmp_path, monkeypatch):
@@ -48,11 +58,12 @@ def test_a_compiled_graph_is_not_reused_for_another_checkpoint(tmp_path, monkeyp
     import_here("MixtralForCausalLM")
     for overrides in ({}, {"low_bits": 3}):
         model = saved(wide("Mixtral"), folder, **overrides)
+        prompts = steady_prompts(model)
         configs.append((folder / "config.json").read_text())
         (folder / "config.json").write_text(configs[0])
         torch.compiler.reset()
         with engine(folder, enforce_eager=False) as llm:
-            assert error(predictions(llm), library_predictions(model)) < EXACT
+            assert error(predictions(llm, prompts), library_predictions(model, prompts)) < EXACT
 
 
 def test_speculating_from_the_prompt_changes_no_token(tmp_path):
