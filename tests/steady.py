@@ -43,11 +43,17 @@ def _steady_row(model, length, generator):
         trial = copy.deepcopy(cache)
         with _Jitter(generator):
             logits = model(candidate.expand(TRIALS, 1), cache=trial).logits
-        if errors(logits, logits[:1]).max() < 1e-4:
+        if errors(logits, logits[:1]).max() < 1e-4 and _has_one_history(trial):
             row, cache = [*row, int(candidate)], trial
         if len(row) == length:
             return row
     raise AssertionError("no steady tokens were found")
+
+
+def _has_one_history(cache):
+    """A cached code that rounds both ways may not show until a later token reads it."""
+    held = (getattr(layer, name, None) for layer in cache.layers for name in ("keys", "values"))
+    return all((x == x[:1]).all() for x in held if x is not None and x.dtype == torch.uint8)
 
 
 def errors(got, expected):
