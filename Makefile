@@ -53,6 +53,7 @@ vllm:
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 # With no GPU, take a CPU build of torch: one that pip already sees, or else PyTorch's own.

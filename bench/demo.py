@@ -10,8 +10,8 @@ import torch
 from torchao.quantization import quantize_
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from bench.common import race
-from coquant.calibration.sampling import sample_windows
+from bench.lib.common import race
+from coquant.data.sampling import sample_windows
 from coquant.evaluation.likelihood import evaluate
 
 NAME, PROMPT, NEW = "distilbert/distilgpt2", "The best way to learn a language is", 40

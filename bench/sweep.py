@@ -24,9 +24,9 @@ from torch.overrides import TorchFunctionMode
 from torchao.quantization import quantize_
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
-from bench.common import RESULTS, table
-from bench.provenance import CODE
-from bench.tiny_models import tiny_model
+from bench.lib.common import RESULTS, table
+from bench.lib.provenance import CODE
+from bench.lib.tiny_models import tiny_model
 from coquant.runtime.tapes import Tapes
 
 TOLERANCE = 0.1  # of each position's logits, relative to the float model's

@@ -3,14 +3,14 @@
 quantize_(model, coquant_config(coquant.calibrate(model, texts)))
 """
 
-from coquant import _torchao  # noqa: F401  # isort: skip
+from coquant._compat import quiet_torchao  # noqa: F401  # isort: skip
 
 import coquant.passes as passes
-from coquant.calibration.calibrate import Calibration, calibrate
-from coquant.checkpoint.loading import load
-from coquant.config import coquant_config
-from coquant.deploy.exporting import export
+from coquant.exports.exporting import export
+from coquant.integrations.loading import load
+from coquant.integrations.torchao_config import coquant_config
 from coquant.models.footprint import footprint
+from coquant.quantize.calibration import Calibration, calibrate
 from coquant.runtime.compiling import compile
 from coquant.tensor import SubspaceQuantizedTensor
 

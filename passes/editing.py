@@ -7,7 +7,7 @@ from typing import Any
 from torch.fx import Graph, GraphModule, Node, map_arg
 from torch.fx.node import Argument
 
-from coquant.internals import OpOverload, detect_fake_mode, schema_of, tree_leaves
+from coquant._compat.pytorch import OpOverload, detect_fake_mode, schema_of, tree_leaves
 
 
 def calls(module: GraphModule, *targets: object) -> list[Node]:

@@ -9,19 +9,19 @@ from torch import Tensor, nn
 from torch.export import ExportedProgram
 from torch.fx import GraphModule, Interpreter, Node
 
-from coquant.calibration.batches import example_inputs
-from coquant.calibration.calibrate import Calibration
-from coquant.discovery.structure import Batch, Block, Site, Structure
-from coquant.internals import children_of
+from coquant._compat.pytorch import children_of
+from coquant.data.batches import example_inputs
 from coquant.kernels import ops
+from coquant.kernels.packed_linear import Operand
 from coquant.models.install import Packed
 from coquant.passes.editing import replace
 from coquant.passes.linears import Linear, find_linears
 from coquant.passes.programs import export_again
-from coquant.pipeline.hidden import HiddenStates
-from coquant.pipeline.loop import Quantizer
+from coquant.quantize.calibration import Calibration
+from coquant.quantize.capture.hidden import HiddenStates
+from coquant.quantize.loop import Quantizer
 from coquant.recipes import make_recipe
-from coquant.tensor.packed_linear import Operand
+from coquant.structure.parts import Batch, Block, Site, Structure
 
 _MOMENT_BYTES = 2**30  # gathered in one pass over the inputs
 

@@ -5,7 +5,7 @@ from operator import getitem
 
 from torch.fx import GraphModule, Node
 
-from coquant.internals import (
+from coquant._compat.pytorch import (
     Decompositions,
     core_decompositions,
     functionalized,

@@ -5,8 +5,8 @@ from torch import SymInt, Tensor
 from torch.export import Dim, ExportedProgram
 from torch.fx import GraphModule
 
-from coquant.discovery.structure import Batch
-from coquant.internals import tree_leaves
+from coquant._compat.pytorch import tree_leaves
+from coquant.structure.parts import Batch
 
 
 def export_again(module: GraphModule, original: ExportedProgram, example: Batch) -> ExportedProgram:

@@ -9,7 +9,7 @@ from torch.fx import Graph, GraphModule, Node, map_arg
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.node import Argument
 
-from coquant.internals import Decompositions
+from coquant._compat.pytorch import Decompositions
 from coquant.passes.editing import fake_values
 
 

@@ -21,7 +21,7 @@ def seeded():
 def threaded(request):
     """Where our own code shares work among threads, it is tested with more than one."""
     threads = torch.get_num_threads()
-    if request.path.parent.name in ("attention", "kernels", "runtime"):
+    if request.path.parent.name in ("cache", "kernels", "runtime"):
         torch.set_num_threads(max(threads, 2))
     yield
     torch.set_num_threads(threads)

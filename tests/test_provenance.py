@@ -5,9 +5,10 @@ from argparse import Namespace
 
 import pytest
 
-from bench import provenance, study
-from bench.common import conditions
-from bench.provenance import ACCURACY_CODE, CODE, code_digest, outdated
+from bench.accuracy import study
+from bench.lib import provenance
+from bench.lib.common import conditions
+from bench.lib.provenance import ACCURACY_CODE, CODE, code_digest, outdated
 
 
 def test_the_digest_follows_code_but_not_comments(tmp_path):

@@ -22,8 +22,8 @@ from pathlib import Path
 import psutil
 import torch
 
-from bench.common import checkpoint_bytes, conditions, publish, spread, table
-from bench.provenance import stored
+from bench.lib.common import checkpoint_bytes, conditions, publish, spread, table
+from bench.lib.provenance import stored
 from bench.serving.models import float_folder, packed_folder
 
 CLIENTS, PROMPT, NEW, CONTEXT = 16, 64, 64, 512

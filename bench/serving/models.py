@@ -9,8 +9,8 @@ from tokenizers import Tokenizer, decoders, models
 from torchao.quantization import quantize_
 from transformers import AutoModelForCausalLM, PreTrainedModel, PreTrainedTokenizerFast
 
-from bench.common import LLAMA_1B, random_llama
-from bench.provenance import stored
+from bench.lib.common import LLAMA_1B, random_llama
+from bench.lib.provenance import stored
 
 # A character for each token, so that the server reads a prompt as the generator's tokens.
 LETTERS = [chr(0x20000 + token) for token in range(LLAMA_1B["vocab_size"])]

@@ -16,7 +16,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from vllm import LLM, SamplingParams
 from vllm.distributed import cleanup_dist_env_and_memory
 
-from bench.common import conditions, publish, table
+from bench.lib.common import conditions, publish, table
 from coquant.evaluation.likelihood import evaluate, read_windows
 
 LENGTH, CHUNK = 512, 200  # each window takes several steps, so later ones read vLLM's pages

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from vllm import LLM, SamplingParams
 from vllm.distributed import get_tp_group
 
-from bench.common import conditions, publish, table
+from bench.lib.common import conditions, publish, table
 from bench.serving.models import packed_folder
 from coquant.formats.cache_layout import row_bytes
 

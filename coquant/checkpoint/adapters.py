@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 from transformers import PreTrainedModel
 
-from coquant.internals import owns_its_adapter
+from coquant._compat.huggingface import owns_its_adapter
 from coquant.models.copies import copy_tree
 from coquant.tensor import SubspaceQuantizedTensor
 

@@ -7,11 +7,11 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
+from coquant._compat.huggingface import mark_initialized
 from coquant.checkpoint.floats import dtype_name
 from coquant.checkpoint.layout import BUFFER_PREFIX, CheckpointError, Reader, flatten, unflatten
 from coquant.checkpoint.manifest import Manifest
 from coquant.checkpoint.shards import Shards
-from coquant.internals import mark_initialized
 from coquant.models.install import Packed, split_experts
 from coquant.models.linears import LINEAR_TYPES, features
 from coquant.models.ties import declared_sharers

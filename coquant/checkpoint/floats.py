@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from coquant._compat.huggingface import unsaved_buffers
+from coquant.cache.codec import CacheCodec
 from coquant.checkpoint.layout import BUFFER_PREFIX
 from coquant.checkpoint.shards import Shards
-from coquant.internals import unsaved_buffers
 from coquant.models.linears import Conv1DLinear
 from coquant.models.offload import stored
 from coquant.models.ties import are_tied, declared_sharers, sharers
-from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
+from coquant.tensor import SubspaceQuantizedTensor
 
 _HALVES = (torch.float16, torch.bfloat16)
 

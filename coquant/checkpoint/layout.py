@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from coquant.cache.codec import CODEC_TENSORS, CacheCodec, CacheFormat
 from coquant.formats.levels import STORED_WIDTHS, first_release_bits, stored_bits
 from coquant.formats.packing import group_inputs, high_stored_bits, packed_dtype, packed_shape
 from coquant.formats.transform import Transform
 from coquant.models.install import Packed
-from coquant.tensor import CacheCodec, SiteFormat, SubspaceQuantizedTensor
-from coquant.tensor.cache_codec import CODEC_TENSORS, CacheFormat
+from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, site_id
 
 FORMAT_VERSION = 2

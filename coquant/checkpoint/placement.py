@@ -7,8 +7,9 @@ from itertools import accumulate, chain
 import torch
 from torch import Tensor, nn
 
-from coquant.internals import tree_map_only, whole_classes
-from coquant.pipeline.free_memory import available_gpu_memory
+from coquant._compat.huggingface import whole_classes
+from coquant._compat.pytorch import tree_map_only
+from coquant.system.free_memory import available_gpu_memory
 from coquant.tensor import SubspaceQuantizedTensor
 
 Places = dict[str, torch.device]

@@ -4,17 +4,16 @@ import os
 import shutil
 import uuid
 from pathlib import Path
-from typing import Any
 
 from huggingface_hub import split_torch_state_dict_into_shards
 from safetensors import SafetensorError
 from safetensors.torch import save_file
-from torch import Tensor, nn
+from torch import Tensor
 from transformers import PreTrainedModel
 
 from coquant.checkpoint.adapters import check_adapter, without_adapter, write_adapter
 from coquant.checkpoint.card import write_card
-from coquant.checkpoint.configs import describe_model, mark_config, write_configs, write_json
+from coquant.checkpoint.configs import describe_model, write_configs, write_json
 from coquant.checkpoint.flags import weight_flags
 from coquant.checkpoint.floats import dtype_name, float_tensors
 from coquant.checkpoint.layout import FORMAT_VERSION, flatten
@@ -22,20 +21,7 @@ from coquant.checkpoint.manifest import Manifest, checksums, encode_manifest
 from coquant.checkpoint.publishing import publish
 from coquant.checkpoint.shards import INDEX
 from coquant.checkpoint.verifying import check_opens
-from coquant.models.binding import bind
 from coquant.models.install import Packed
-from coquant.models.methods import guard_methods
-from coquant.runtime.forward import install_fast_path
-
-
-def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
-    """Let a model remember how it was made, save itself in our format, and decode fast."""
-    vars(model)["coquant_record"] = record
-    guard_methods(model)
-    if isinstance(model, PreTrainedModel):
-        mark_config(model.config, record["recipe"])
-        bind(model, "save_pretrained", save_pretrained)
-    install_fast_path(model)
 
 
 def save_pretrained(

@@ -11,11 +11,11 @@ import torch
 from huggingface_hub import snapshot_download
 from transformers import GenerationConfig, PreTrainedConfig, PreTrainedModel
 
+from coquant._compat.huggingface import unset_attention_name
 from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
 from coquant.checkpoint.fitting import fit
 from coquant.checkpoint.layout import CheckpointError
 from coquant.checkpoint.shards import Shards, read_json
-from coquant.internals import unset_attention_name
 
 
 class Verified(NamedTuple):

@@ -1,5 +1,6 @@
 """The `coquant` command. Progress goes to stderr, and results to stdout."""
 
+import argparse
 import json
 import sys
 from collections.abc import Sequence
@@ -7,10 +8,18 @@ from contextlib import redirect_stdout
 
 from safetensors import SafetensorError
 
-from coquant.cli.arguments import parser
+from coquant.cli import doctor, exporting, judging, quantizing, talking
+from coquant.cli.arguments import Commands
 from coquant.cli.messages import show_error, useful_warnings
 
 _USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, SafetensorError)
+
+
+def parser() -> argparse.ArgumentParser:
+    commands = Commands()
+    for module in (quantizing, talking, judging, exporting, doctor):
+        module.declare(commands)
+    return commands.parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:

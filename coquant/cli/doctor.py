@@ -7,13 +7,17 @@ from importlib import metadata
 
 import torch
 
-from coquant.cli.commands import Result
+from coquant.cli.arguments import Commands, Result
 from coquant.kernels.checking import check_kernels
 from coquant.kernels.cpu import build
 from coquant.kernels.cpu.compiler import BuildError, compiler_version
-from coquant.pipeline.free_memory import available_memory
+from coquant.system.free_memory import available_memory
 
 _PACKAGES = ("coquant", "torch", "torchao", "transformers", "safetensors", "accelerate", "triton")
+
+
+def declare(commands: Commands) -> None:
+    commands.add("doctor", doctor, takes_model=False)
 
 
 def doctor(_options: Namespace) -> Result:

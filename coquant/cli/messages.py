@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
-from coquant.internals import IDLE_WARNINGS
+from coquant._compat.loggers import IDLE_WARNINGS
 
 
 def show_error(error: Exception) -> None:

@@ -3,8 +3,8 @@
 from transformers import PreTrainedConfig, PreTrainedModel
 
 from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
-from coquant.checkpoint.loading import load
 from coquant.checkpoint.options import open_device
+from coquant.integrations.loading import load
 from coquant.models.activation_bits import ActivationBits
 
 

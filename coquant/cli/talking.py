@@ -14,18 +14,70 @@ from typing import TextIO
 import torch
 from transformers import PreTrainedModel
 
-from coquant.calibration.batches import load_tokenizer
+from coquant._compat.extras import require
 from coquant.checkpoint.configs import read_config
 from coquant.checkpoint.options import open_device
-from coquant.cli.commands import Result
+from coquant.cli.arguments import (
+    Add,
+    Commands,
+    Result,
+    add_activation_bits,
+    add_device,
+    nonempty,
+    positive,
+    within,
+)
 from coquant.cli.opening import open_model
-from coquant.discovery.structure import positions
-from coquant.extras import require
+from coquant.data.batches import load_tokenizer
 from coquant.serving.conversation import Conversation, Reply
 from coquant.serving.sampling import Sampling
 from coquant.serving.text import TextStream
+from coquant.structure.parts import positions
 
 CHAT_HELP = "Ctrl-C stops a reply, /clear starts again, and /exit or Ctrl-D leaves."
+
+
+def declare(commands: Commands) -> None:
+    add = commands.add("generate", generate)
+    add("prompt", metavar="PROMPT")
+    _add_sampling(add, max_new_tokens=64)
+
+    add = commands.add("chat", chat)
+    add("--system", metavar="TEXT", help="the system prompt (default: the chat template's)")
+    _add_sampling(add, max_new_tokens=1024)
+
+    add = commands.add("serve", serve)
+    add("--host", type=nonempty, default="127.0.0.1", help="default: 127.0.0.1, this machine alone")
+    add("--port", type=within(int, 0, 65535), default=8000, metavar="N", help="default: 8000")
+    add_activation_bits(add)
+    add_device(add)
+
+
+def _add_sampling(add: Add, max_new_tokens: int) -> None:
+    share = within(float, 0, 1)
+    add(
+        "--max-new-tokens",
+        type=positive,
+        default=max_new_tokens,
+        metavar="N",
+        help="default: %(default)s",
+    )
+    add("--temperature", type=within(float, 0, 100), metavar="T", help="0 is greedy")
+    add("--top-p", type=share, metavar="P", help="sample from the likeliest tokens that sum to P")
+    add("--top-k", type=within(int, 0, 2**31), metavar="K", help="from the likeliest K; 0 is all")
+    add("--min-p", type=share, metavar="P", help="from those at least P times the likeliest")
+    add("--repetition-penalty", type=within(float, 0.01, 100), metavar="R", help="1 is none")
+    add("--seed", type=within(int, 0, 2**63 - 1), metavar="N", help="makes sampling repeatable")
+    add(
+        "--stop",
+        type=nonempty,
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="end before this text; may be repeated",
+    )
+    add_activation_bits(add)
+    add_device(add)
 
 
 def generate(options: Namespace) -> Result:

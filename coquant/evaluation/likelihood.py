@@ -9,11 +9,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.calibration.files import read_source
-from coquant.calibration.text import spread_windows, texts_of, tokenize
-from coquant.discovery.watching import evaluating
+from coquant.data.files import read_source
+from coquant.data.text import spread_windows, texts_of, tokenize
 from coquant.models.offload import execution_device
 from coquant.models.upcasting import upcasting
+from coquant.structure.watching import evaluating
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1"
 MOST_CHARACTERS = 2**23

@@ -12,7 +12,7 @@ from typing import Any
 import jinja2
 from torch import nn
 
-from coquant.extras import require
+from coquant._compat.extras import require
 from coquant.formats.packing import high_stored_bits
 from coquant.models.footprint import describe_reasons, footprint
 from coquant.models.install import Packed

@@ -6,7 +6,7 @@ from typing import Any
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.extras import require
+from coquant._compat.extras import require
 
 PAPER_TASKS = ("arc_challenge", "arc_easy", "boolq", "piqa", "social_iqa", "winogrande")
 _LOCAL_FORMATS = {".jsonl": "json", ".json": "json", ".csv": "csv", ".parquet": "parquet"}

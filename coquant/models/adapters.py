@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from torch import nn
 from torch.nn.modules.module import register_module_module_registration_hook
 
-from coquant.internals import parameters_of
+from coquant._compat.pytorch import parameters_of
 from coquant.models.copies import copy_tree
 from coquant.tensor import SubspaceQuantizedTensor
 

@@ -8,7 +8,7 @@ from types import MethodType
 import torch
 from torch import Tensor, nn
 
-from coquant.internals import buffers_of, children_of, parameters_of
+from coquant._compat.pytorch import buffers_of, children_of, parameters_of
 from coquant.models.experts import is_fused_experts, split
 from coquant.models.linears import convert_conv1d
 from coquant.models.offload import forget_hooks, stored

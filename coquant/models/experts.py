@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from coquant.internals import expert_steps
+from coquant._compat.huggingface import expert_steps
+from coquant.kernels.gradient import wants_gradient
 from coquant.models.offload import resident, stored
 from coquant.models.routing import MOST_TOKENS, table_of
-from coquant.tensor.gradient import wants_gradient
 
 if TYPE_CHECKING:
     from coquant.kernels.triton.experts import Table

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from coquant.cache.codec import CacheCodec
 from coquant.models.install import Packed
 from coquant.models.linears import LINEAR_TYPES
-from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
+from coquant.tensor import SubspaceQuantizedTensor
 from coquant.tensor.subspace_tensor import SITE_TENSORS
 
 _BLOCK_KINDS = ("low codes", "high codes", "scales", "transforms", "cache transforms")

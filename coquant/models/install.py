@@ -9,12 +9,13 @@ import torch
 from torch import nn
 from transformers import PreTrainedConfig
 
-from coquant.attention.packing import attach_codec
+from coquant.cache.codec import CacheCodec
+from coquant.cache.packing import attach_codec
 from coquant.models.adapters import guard_future_adapters
 from coquant.models.experts import is_fused_experts, split
 from coquant.models.linears import set_weight
 from coquant.models.offload import execution_device, stop_offloading
-from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
+from coquant.tensor import SubspaceQuantizedTensor
 
 
 @dataclass

@@ -7,13 +7,13 @@ from typing import Any, NoReturn
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from coquant.attention.interface import NAME
-from coquant.internals import attention_name, set_attention_name
+from coquant._compat.huggingface import attention_name, set_attention_name
+from coquant.cache.codec import CacheCodec, CacheFormat
+from coquant.cache.interface import NAME
 from coquant.models.binding import bind
 from coquant.models.footprint import footprint
 from coquant.models.install import Packed
-from coquant.tensor import CacheCodec, SubspaceQuantizedTensor
-from coquant.tensor.cache_codec import CacheFormat
+from coquant.tensor import SubspaceQuantizedTensor
 
 _CACHE_FORMATS = "coquant_cache_formats"
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from torch import nn
 
-from coquant.internals import GLOBAL_HOOKS, dict_version, hooks_of
+from coquant._compat.pytorch import GLOBAL_HOOKS, dict_version, hooks_of
 from coquant.kernels.operators import gpu_kernels
 from coquant.tensor import SubspaceQuantizedTensor
 

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from coquant.internals import UPCASTING, grouped_product
+from coquant._compat.pytorch import UPCASTING, grouped_product
 from coquant.kernels import backend
 
 _SLICE = 2**18  # values

@@ -16,9 +16,9 @@ from transformers.cache_utils import (
     StaticSlidingWindowLayer,
 )
 
-from coquant.attention.cache import has_stock_update, packed_layer
-from coquant.attention.interface import CACHE_KEYWORDS
-from coquant.internals import mark_dynamic, tree_leaves
+from coquant._compat.pytorch import mark_dynamic, tree_leaves
+from coquant.cache.interface import CACHE_KEYWORDS
+from coquant.cache.layers import has_stock_update, packed_layer
 from coquant.models.experts import Experts
 from coquant.runtime.plain import plain_copy
 

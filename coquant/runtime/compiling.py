@@ -13,8 +13,7 @@ from torch.fx import Graph
 from transformers import PreTrainedModel
 
 import coquant.passes as passes
-from coquant.checkpoint.saving import mark_quantized
-from coquant.internals import (
+from coquant._compat.pytorch import (
     COMPILING,
     dynamic_layer_attributes,
     inductor_options,
@@ -30,6 +29,7 @@ from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
 from coquant.runtime.cuda_graphs import BlockRunner
 from coquant.runtime.foreign import foreign_hook
 from coquant.runtime.forward import taped_step
+from coquant.runtime.marking import mark_quantized
 from coquant.runtime.plain import are_packed_alike
 from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.tapes import Tapes

@@ -11,7 +11,7 @@ from types import FrameType
 
 from torch import nn
 
-from coquant.internals import GLOBAL_HOOKS, hooks_of
+from coquant._compat.pytorch import GLOBAL_HOOKS, hooks_of
 
 # Their forward passes depend only on their arguments and on the model.
 LIBRARIES = sys.stdlib_module_names | {

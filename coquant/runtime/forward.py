@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
-from coquant.internals import TAPING, is_intercepted
+from coquant._compat.pytorch import TAPING, is_intercepted
 from coquant.kernels import backend
 from coquant.models.binding import bind
 from coquant.runtime.tape.step import Call

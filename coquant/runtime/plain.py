@@ -9,12 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from coquant._compat.pytorch import mark_dynamic, parameters_of
 from coquant.formats.transform import Transform
-from coquant.internals import mark_dynamic, parameters_of
+from coquant.kernels.packed_linear import Codes, PackedLinear
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
 from coquant.tensor.numbered import Entry, numbered_ops
-from coquant.tensor.packed_linear import Codes, PackedLinear
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, SubspaceQuantizedTensor
 
 

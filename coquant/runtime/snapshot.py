@@ -7,7 +7,7 @@ from operator import attrgetter, is_
 from torch import Tensor, nn
 from transformers import PreTrainedConfig
 
-from coquant.internals import GLOBAL_HOOKS, dict_version, forward_tables
+from coquant._compat.pytorch import GLOBAL_HOOKS, dict_version, forward_tables
 
 _STOCK_ATTRIBUTES = frozenset(vars(nn.Module()))
 _forward_of = attrgetter("forward")

@@ -10,10 +10,10 @@ from jinja2 import TemplateError
 from torch import Tensor
 from transformers import Cache, PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.attention.keyword import CACHE
-from coquant.discovery.structure import positions
+from coquant.cache.keyword import CACHE
 from coquant.serving.sampling import end_tokens
 from coquant.serving.text import TextStream
+from coquant.structure.parts import positions
 
 Message = dict[str, str]
 REPLY_SHARE = 4  # old turns make way until a quarter of the positions, at most, are free

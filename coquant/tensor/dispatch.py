@@ -10,7 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
-from coquant.internals import DisableTorchFunctionSubclass, return_and_correct_aliasing, schema_of
+from coquant._compat.pytorch import (
+    DisableTorchFunctionSubclass,
+    return_and_correct_aliasing,
+    schema_of,
+)
 from coquant.tensor.read_only import RAW_READS, RAW_WRITES, read_only, refuse_write
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, SubspaceQuantizedTensor
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from coquant.kernels import ops
 from coquant.kernels.operators import fake_project_quantize, register
-from coquant.tensor.packed_linear import PackedLinear
+from coquant.kernels.packed_linear import PackedLinear
 
 numbered_ops = torch.ops.coquant_numbered
 _LIBRARY = torch.library.Library("coquant_numbered", "FRAGMENT")

@@ -6,7 +6,7 @@ from typing import Any, NoReturn, Self
 import torch
 from torch import Tensor
 
-from coquant.internals import DisableTorchFunctionSubclass, make_wrapper_subclass, schema_of
+from coquant._compat.pytorch import DisableTorchFunctionSubclass, make_wrapper_subclass, schema_of
 
 # These read a tensor's memory without passing through the dispatcher.
 RAW_READS = (

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torchao.utils import TorchAOBaseTensor
 
+from coquant._compat.pytorch import handles_operator, make_wrapper_subclass
 from coquant.formats.levels import first_release_bits, stored_bits
 from coquant.formats.packing import group_inputs, pack
 from coquant.formats.transform import Transform
-from coquant.internals import handles_operator, make_wrapper_subclass
 from coquant.kernels import reference
-from coquant.tensor.packed_linear import Codes, Grids, PackedLinear
+from coquant.kernels.packed_linear import Codes, Grids, PackedLinear
 from coquant.tensor.read_only import run_on_floats
 
 WEIGHT_TENSORS = ("low_codes", "high_codes", "scales")

@@ -11,14 +11,14 @@ from transformers import AutoModelForCausalLM
 
 import coquant
 from coquant.cli import main
-from coquant.pipeline import resources, streaming
+from coquant.quantize.job import resources, workspace
 from helpers import distance, logits, python, quantized, tiny, tokens
 
 # Runs the command, and dies without cleaning up when a stage is about to be recorded.
 KILLED_AT = """
 import os, sys
 from coquant.cli import main
-from coquant.pipeline.streaming import Workspace
+from coquant.quantize.job.workspace import Workspace
 save = Workspace._save_stage
 Workspace._save_stage = lambda *args: os._exit(9) if args[1] == {} else save(*args)
 sys.exit(main(sys.argv[1:]))
@@ -143,9 +143,9 @@ def test_resume_after_a_kill_ends_in_the_same_bytes(
     refuses(capsys, command(output), "--resume")
     refuses(capsys, command(output, "--resume", "--recipe", "paper"), "different recipe")
     refuses(capsys, command(output, "--resume", "--samples", "19"), "different data")
-    saved, save = [], streaming.Workspace._save_stage
+    saved, save = [], workspace.Workspace._save_stage
     monkeypatch.setattr(
-        streaming.Workspace, "_save_stage", lambda s, *a: (saved.append(a[0]), save(s, *a))
+        workspace.Workspace, "_save_stage", lambda s, *a: (saved.append(a[0]), save(s, *a))
     )
     assert main(command(output, "--resume")) == 0
     assert main(command(output, "--resume")) == 0  # as after a kill at the very end
@@ -158,7 +158,7 @@ def test_a_failure_at_every_write_keeps_the_old_content_and_resumes(
 ):
     (output := tmp_path / "out").mkdir()
     (output / "config.json").write_text("old")
-    commit, failed = streaming.commit, set()
+    commit, failed = workspace.commit, set()
 
     def fail_once(temporary, final):
         if final not in failed:
@@ -166,7 +166,7 @@ def test_a_failure_at_every_write_keeps_the_old_content_and_resumes(
             raise OSError("No space left on device")
         commit(temporary, final)
 
-    monkeypatch.setattr(streaming, "commit", fail_once)
+    monkeypatch.setattr(workspace, "commit", fail_once)
     while main(command(output, "--overwrite", "--resume")):
         assert contents(output) == {"config.json": b"old"} and len(failed) < 20
     assert len(failed) == 11 and contents(output) == contents(checkpoint)

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from coquant._compat.loggers import IDLE_WARNINGS
 from coquant.cli import main
-from coquant.internals import IDLE_WARNINGS
 from coquant.kernels import backend, checking, ops
 from coquant.kernels.cpu import build
 

@@ -109,7 +109,7 @@ def test_tasks_reach_the_card_with_their_method(packed_llama, tokenizer, tmp_pat
     tokenizer.save_pretrained(tmp_path)
     (rows := tmp_path / "rows.jsonl").touch()
     scores = {"piqa": {"acc": 0.5, "acc_stderr": 0.25}}
-    monkeypatch.setattr("coquant.cli.commands.run_tasks", lambda *_: scores)
+    monkeypatch.setattr("coquant.cli.judging.run_tasks", lambda *_: scores)
     assert run("eval", tmp_path, "--tasks", f"piqa={rows}", "--limit", 4, "--card") == 0
     lines = "- `tasks`: `piqa=rows.jsonl`\n- `limit`: `4`\n- `piqa acc`: `0.5 ± 0.25`\n"
     assert lines in (tmp_path / "README.md").read_text(encoding="utf-8")

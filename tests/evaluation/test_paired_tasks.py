@@ -5,8 +5,8 @@ import pytest
 import torch
 from lm_eval.models.huggingface import HFLM
 
-from bench import paired_tasks
-from bench.shared_prefixes import PrefixSharingLM
+from bench.accuracy import paired_tasks
+from bench.accuracy.shared_prefixes import PrefixSharingLM
 from coquant.evaluation.tasks import run_tasks
 from helpers import quantized, tiny, tokens
 from steady import steady_tokens

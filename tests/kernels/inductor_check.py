@@ -22,7 +22,7 @@ from transformers import DynamicCache
 from triton.compiler import ASTSource
 
 import coquant
-from bench.launches import GPUS, pretending
+from bench.gpu.launches import GPUS, pretending
 from coquant.kernels.triton import launching
 from helpers import quantized, tiny
 from steady import assert_same_everywhere, steady_tokens

@@ -13,9 +13,9 @@ import torch
 import triton
 
 import coquant
-from bench import gpu as gpu_report
-from bench import launches, machine_code
-from bench.disassembly import read
+from bench.gpu import check as gpu_report
+from bench.gpu import launches, machine_code
+from bench.gpu.disassembly import read
 from coquant.kernels import operators
 from coquant.kernels.triton import launching
 from helpers import EIGHT_BITS, ROOT, distance, logits, python, quantized, tokens
@@ -29,7 +29,7 @@ CHECKS = (
     Path(__file__).with_name("triton_checks.py"),
 )
 INDUCTOR = partial(
-    python, Path(__file__).with_name("inductor_check.py"), PYTHONPATH=f"{ROOT}:{ROOT}/tests"
+    python, Path(__file__).with_name("inductor_check.py"), PYTHONPATH=f"{ROOT}:{ROOT}/tests/support"
 )
 gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 

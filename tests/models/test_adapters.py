@@ -8,8 +8,8 @@ from torch._dynamo.testing import CompileCounterWithBackend
 from torchao.quantization import quantize_
 
 import coquant
+from bench.lib.tiny_models import tiny_model
 from bench.sweep import Choices, worst_error
-from bench.tiny_models import tiny_model
 from helpers import EIGHT_BITS, distance, logits, quantized, tiny, tokens
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left in float", "ignore:More varied")

@@ -4,7 +4,7 @@ from torch import nn
 
 import coquant
 from bench import sweep
-from bench.tiny_models import tiny_model
+from bench.lib.tiny_models import tiny_model
 from coquant.models.experts import Experts
 from helpers import EIGHT_BITS, logits, quantized, tokens
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import coquant
-from coquant.calibration.sampling import sample_windows
+from coquant.data.sampling import sample_windows
 from coquant.models import upcasting
 from helpers import distance, quantized, tiny, tokens
 

@@ -13,7 +13,7 @@ from torch import nn
 from transformers import DynamicCache, StaticCache, pipeline
 
 import coquant
-from bench.tiny_models import tiny_model
+from bench.lib.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
 from coquant.runtime.tape.step import TapedStep
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens

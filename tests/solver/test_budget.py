@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from coquant.formats.levels import STORED_WIDTHS
-from coquant.pipeline.observer import SiteStatistics
-from coquant.pipeline.plan import SitePlan
-from coquant.pipeline.sites import SiteProblem, SiteSolver
+from coquant.quantize.budget.plan import SitePlan
+from coquant.quantize.capture.observer import SiteStatistics
+from coquant.quantize.sites import SiteProblem, SiteSolver
 from coquant.recipes import RECIPES
 from coquant.solver.budget import Menu, allocate
 from coquant.solver.costs import Profile

@@ -10,12 +10,12 @@ import triton.language as tl
 from torch import Tensor
 
 from coquant.formats.packing import high_stored_bits
+from coquant.kernels.packed_linear import PackedLinear
 from coquant.kernels.triton import launching
 from coquant.kernels.triton.launching import alignment, dense, launch
 from coquant.kernels.triton.product import ONE_TOKEN, scaled_sums
 from coquant.kernels.triton.projection import run_stage, stages
 from coquant.kernels.triton.words import STEPS
-from coquant.tensor.packed_linear import PackedLinear
 
 FIELDS = tl.constexpr(15)
 CHANNELS, ORDER, REFLECTOR, REFLECTOR_SCALES, SIGNS = (tl.constexpr(n) for n in range(5))

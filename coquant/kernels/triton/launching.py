@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.fx.experimental.symbolic_shapes import guard_or_false
 from torch.library import wrap_triton
 
-from coquant.internals import check_shape
+from coquant._compat.pytorch import check_shape
 
 Grid = tuple[int, ...] | Callable[[dict[str, int]], tuple[int, ...]]
 

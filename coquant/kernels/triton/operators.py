@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from coquant._compat.pytorch import check_shape
 from coquant.formats.cache_layout import row_bytes
 from coquant.formats.packing import high_stored_bits, packed_dtype, packed_shape
-from coquant.internals import check_shape
 from coquant.kernels.triton import launching
 from coquant.kernels.triton.attention import (
     DECODING,

@@ -11,7 +11,7 @@ from torch import Tensor
 from transformers import cache_utils
 from transformers.cache_utils import Cache, DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from coquant.attention.masks import UnknownLength, attention_mask
+from coquant.cache.masks import UnknownLength, attention_mask
 from coquant.runtime.tape.errors import Untapeable
 from coquant.runtime.tape.placeholders import Unknown
 from coquant.runtime.tape.recorder import Tape

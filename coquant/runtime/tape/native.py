@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from coquant.internals import OpOverload, is_profiling, schema_of
+from coquant._compat.pytorch import OpOverload, is_profiling, schema_of
 
 NAMESPACE = "coquant_cpu"
 _ops = getattr(torch.ops, NAMESPACE)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from coquant.internals import OpOverload, schema_of
+from coquant._compat.pytorch import OpOverload, schema_of
 from coquant.runtime.tape.native import NativeTape
 
 aten = torch.ops.aten

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from coquant.internals import (
+from coquant._compat.pytorch import (
     OpOverload,
     TorchDispatchMode,
     schema_of,

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from transformers import Cache
 
-from coquant.attention.interface import CACHE_KEYWORDS
-from coquant.internals import tree_flatten, tree_unflatten
+from coquant._compat.pytorch import tree_flatten, tree_unflatten
+from coquant.cache.interface import CACHE_KEYWORDS
 from coquant.runtime.tape.cache import CacheUse, cache_kind
 from coquant.runtime.tape.errors import Untapeable
 from coquant.runtime.tape.recorder import Tape

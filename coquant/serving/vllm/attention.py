@@ -20,7 +20,7 @@ from vllm.v1.attention.backend import (
 )
 from vllm.v1.kv_cache_interface import AttentionSpec, KVCacheLayout
 
-from coquant.tensor import CacheCodec
+from coquant.cache.codec import CacheCodec
 
 GROUP_TOKENS = 2**16  # the most history that is gathered at once, unless one request has more
 

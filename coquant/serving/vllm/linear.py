@@ -8,7 +8,7 @@ from vllm.model_executor.layers.linear import LinearBase, LinearMethodBase, RowP
 from vllm.model_executor.layers.vocab_parallel_embedding import VocabParallelEmbedding
 
 from coquant.formats.transform import Transform
-from coquant.tensor.packed_linear import Codes, PackedLinear
+from coquant.kernels.packed_linear import Codes, PackedLinear
 
 
 class PackedRows(nn.Module):

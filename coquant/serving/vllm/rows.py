@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from coquant.formats.packing import high_stored_bits, output_rows, tiled
+from coquant.kernels.packed_linear import Codes, PackedLinear
 from coquant.serving.vllm.checkpoint import Checkpoint
 from coquant.serving.vllm.placement import PADDING
 from coquant.tensor import SubspaceQuantizedTensor
 from coquant.tensor.memory import Arena
-from coquant.tensor.packed_linear import Codes, PackedLinear
 
 PADDING_BYTES = 2**24  # more than vLLM's padding adds to any vocabulary
 

@@ -1,1 +1,0 @@
-"""Runs attention on a packed cache, through the interfaces that transformers offers."""

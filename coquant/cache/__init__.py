@@ -1,0 +1,1 @@
+"""The packed KV cache: its codec, its layers, and the entry from transformers' attention."""

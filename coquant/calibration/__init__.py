@@ -1,1 +1,0 @@
-"""Data in, tokens and their statistics out."""

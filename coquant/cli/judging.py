@@ -1,0 +1,131 @@
+"""The commands that judge a checkpoint: `eval`, `report` and `verify`."""
+
+import os
+import warnings
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from coquant.checkpoint import card, verifying
+from coquant.cli.arguments import (
+    Commands,
+    Result,
+    add_activation_bits,
+    add_data,
+    add_output,
+    positive,
+)
+from coquant.cli.files import check_output_file, write_whole
+from coquant.cli.opening import open_model
+from coquant.data.batches import load_tokenizer, window_length
+from coquant.evaluation import likelihood
+from coquant.evaluation.report import render_report
+from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
+from coquant.integrations.loading import load
+from coquant.models.activation_bits import has_reply_bits
+from coquant.models.footprint import footprint
+
+
+def declare(commands: Commands) -> None:
+    add = commands.add("eval", evaluate)
+    add_data(add, "WikiText-2's test split", "windows to use, evenly spread (default: all)")
+    add("--against", metavar="FLOAT_MODEL", help="add KL and top-token agreement with this model")
+    add(
+        "--tasks",
+        nargs="*",
+        metavar="TASK",
+        help=f"lm-eval tasks, as NAME or NAME=FILE (default: {' '.join(PAPER_TASKS)})",
+    )
+    add("--limit", type=positive, metavar="N", help="questions per task (default: all)")
+    add("--card", action="store_true", help="write the figures into the folder's model card")
+    add_activation_bits(add)
+
+    add_output(commands.add("report", report), "PAGE.html")
+
+    commands.add("verify", verify, runs_code=False)
+
+
+def evaluate(options: Namespace) -> Result:
+    """Perplexity, distance from a float model, and zero-shot tasks."""
+    if options.card:
+        card.own_card(Path(options.model))  # refuses before the work
+    trust = options.trust_remote_code
+    model = open_model(options.model, options.device, trust, options.activation_bits)
+    tokenizer = load_tokenizer(options.model, trust)
+    if not model.can_generate():
+        raise ValueError(
+            f"{options.model} is not a causal language model, so it has no perplexity."
+        )
+    if has_reply_bits(model):
+        warnings.warn(
+            "eval reads all its text as a prompt, so it measures the first of this model's two "
+            "activation widths. Give --activation-bits the second to measure that.",
+            stacklevel=1,
+        )
+    result: dict[str, Any] = {}
+    method: dict[str, object] = {"activation_bits": options.activation_bits}
+    if options.data or options.against or options.tasks is None:
+        length = window_length(model, options.seq_len)
+        source = options.data or likelihood.WIKITEXT
+        windows = likelihood.read_windows(
+            source, tokenizer, options.samples, length, options.column
+        )
+        against = open_model(options.against, options.device, trust) if options.against else None
+        result = likelihood.evaluate(model, windows, against)
+        method |= {"data": _public_name(source), "column": options.column, "seq_len": length}
+        method["against"] = options.against and _public_name(options.against)
+    figures = _figures(result)
+    if options.tasks is not None:
+        tasks = [task for given in options.tasks for task in given.split(",")] or list(PAPER_TASKS)
+        result["tasks"] = run_tasks(model, tokenizer, tasks, options.limit)
+        method |= {"tasks": " ".join(map(_public_task, tasks)), "limit": options.limit}
+        for task, own in result["tasks"].items():
+            figures |= _figures(own, f"{task} ")
+    if options.card:
+        method = {key: value for key, value in method.items() if value is not None}
+        measured = {name: figure.strip() for name, figure in figures.items()}
+        folder = Path(options.model)
+        write_whole(folder / card.CARD, card.with_loss(folder, method, measured))
+    return result, "\n".join(f"{name:<28}{figure}" for name, figure in figures.items())
+
+
+def report(options: Namespace) -> Result:
+    """Write a page that shows where the bytes and the error went."""
+    check_output_file(options)
+    model = load(options.model, trust_remote_code=options.trust_remote_code)
+    write_whole(options.output, render_report(model, options.model).encode(errors="replace"))
+    return {
+        "output": str(options.output),
+        "footprint": asdict(footprint(model)),
+    }, f"Wrote {options.output}."
+
+
+def verify(options: Namespace) -> Result:
+    """Check a checkpoint's tensors against their checksums and its config."""
+    found = verifying.verify(options.model)
+    verdict = "all match their checksums"
+    if not found.checksums_checked:
+        verdict = "all have the right form, but version 1 has no checksums; save it again for them"
+    text = f"{options.model}: {found.tensors:,} tensors, {found.bytes / 1e6:,.1f} MB; {verdict}."
+    if not found.config_checked:
+        text += " The config was not compared with them, as that would run the model's own code."
+    return found._asdict(), text
+
+
+def _public_name(name: str) -> str:
+    """A card gets published, so of a path it holds only the last part."""
+    return os.path.basename(os.path.abspath(name)) if os.path.exists(name) else name
+
+
+def _public_task(task: str) -> str:
+    return "=".join(map(_public_name, task.split("=", 1)))
+
+
+def _figures(values: dict[str, float], prefix: str = "") -> dict[str, str]:
+    return {
+        prefix + name: f"{value:>10.6g}"
+        + (f" ± {values[f'{name}_stderr']:.2g}" if f"{name}_stderr" in values else "")
+        for name, value in values.items()
+        if not name.endswith("_stderr")
+    }

@@ -1,0 +1,132 @@
+"""`coquant quantize`."""
+
+import argparse
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from coquant.checkpoint.configs import read_config
+from coquant.checkpoint.options import open_device
+from coquant.cli.arguments import Add, Commands, Result, add_activation_bits, add_data, add_output
+from coquant.cli.opening import open_float
+from coquant.data.batches import SAMPLES, held_out_windows, load_tokenizer
+from coquant.data.files import read_source
+from coquant.data.records import Document
+from coquant.data.text import characters_needed
+from coquant.quantize.budget.planner import Planner
+from coquant.quantize.calibration import prepare
+from coquant.quantize.job.processes import launched_team
+from coquant.quantize.job.workspace import Loss, Workspace, count_weights
+from coquant.quantize.loop import Quantizer
+from coquant.recipes import OBJECTIVES, OVERRIDES, RECIPES, make_recipe
+from coquant.structure.parts import Batch
+from coquant.structure.probe import probe
+
+
+def declare(commands: Commands) -> None:
+    add = commands.add("quantize", quantize)
+    add_output(add, "FOLDER")
+    add_data(add, "text of the model's own", f"windows to calibrate on (default: {SAMPLES})")
+    add("--recipe", default="default", choices=RECIPES, metavar="NAME", help=", ".join(RECIPES))
+    _add_overrides(add)
+    add("--resume", action="store_true", help="continue an interrupted run")
+
+
+def _add_overrides(add: Add) -> None:
+    """A flag that is not given leaves the recipe's own value. `make_recipe` checks the others."""
+    add = partial(add, default=argparse.SUPPRESS)
+    add("--bits", type=float, metavar="B", help="bits per block weight, all counted: 2.5 to 8")
+    add("--size", metavar="SIZE", help="of the whole checkpoint's weights, such as 4GB or 900MB")
+    add("--low-bits", type=int, metavar="N", help="bits of the low subspace, 2 to 8")
+    add("--high-bits", type=int, metavar="N", help="bits of the high subspace, up to 8")
+    add("--high-fraction", type=float, metavar="F", help="its share of the dimensions, 0 to 0.5")
+    add("--objective", choices=OBJECTIVES, help="what chooses the high subspace")
+    add(
+        "--kv-cache",
+        action=argparse.BooleanOptionalAction,
+        help="insist on a packed cache, or leave it in float (default: packed where possible)",
+    )
+    add("--head-bits", type=head_bits, metavar="N", help="4 to 8, or none to leave it in float")
+    add("--seed", type=int, metavar="N", help="of the rotations and the calibration windows")
+    add_activation_bits(add)
+
+
+def head_bits(text: str) -> int | None:
+    return None if text.lower() == "none" else int(text)
+
+
+def quantize(options: Namespace) -> Result:
+    """Quantize a model, one block in memory at a time."""
+    device, started = open_device(options.device), time.perf_counter()
+    overrides = {key: value for key, value in vars(options).items() if key in OVERRIDES}
+    recipe, trust = make_recipe(options.recipe, **overrides), options.trust_remote_code
+    if Path(options.model).resolve() == options.output.resolve():
+        raise ValueError(
+            "The output is the model's own folder; choose another, to keep the original."
+        )
+    with launched_team(device) as team:
+        workspace = Workspace(options.output, team)
+        with workspace.claim(resume=options.resume, overwrite=options.overwrite):
+            config = read_config(options.model, trust)
+            if getattr(config, "quantization_config", None):
+                raise ValueError(
+                    f"{options.model} is already quantized; start from its float weights."
+                )
+            tokenizer, data = load_tokenizer(options.model, trust), _calibration_data(options)
+            # Weights are read from their files as needed. Sampling reads all of them for every
+            # token, so then they stay mapped, and the system keeps what it has room for.
+            placement: dict[str, Any] = {}
+            if data is not None:
+                placement = {
+                    "device_map": {"": "disk"},
+                    "offload_folder": workspace.folder / f"offload-{team.rank}",
+                }
+            model = open_float(options.model, config, trust_remote_code=trust, **placement)
+            if data is None and recipe.is_sized and model.can_generate():  # sampling takes long
+                example = Batch.of_tokens(torch.arange(4)[None])
+                Planner(model, probe(model, example), recipe)
+            calibration = prepare(
+                model, data, tokenizer, options.samples, options.seq_len, recipe.seed
+            )
+            quantizer = Quantizer(calibration, recipe, device, team)
+
+            def held_out() -> list[torch.Tensor]:
+                text, seen = _calibration_data(options), calibration.batches
+                return held_out_windows(model, text, tokenizer, seen, options.seq_len, recipe.seed)
+
+            loss = workspace.quantize(calibration, quantizer, tokenizer, held_out)
+    if not team.leads:
+        return None, ""
+    size = sum(path.stat().st_size for path in workspace.output.glob("model*.safetensors"))
+    seconds, bits = time.perf_counter() - started, 8 * size / count_weights(model)
+    result = {
+        "output": str(options.output),
+        "bytes": size,
+        "bits_per_weight": bits,
+        "seconds": seconds,
+        "held_out": None if isinstance(loss, str) else loss,
+    }
+    wrote = f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight."
+    return result, f"{wrote}\n{_describe_loss(loss)}"
+
+
+def _calibration_data(options: Namespace) -> Iterator[Document] | None:
+    if options.data is None:
+        return None
+    characters = characters_needed((options.samples or SAMPLES) * (options.seq_len or 2048))
+    return read_source(options.data, options.column, characters, "train")
+
+
+def _describe_loss(loss: Loss) -> str:
+    if isinstance(loss, str):
+        return f"The loss was not measured, since {loss}; `coquant eval --against` does that."
+    error = f" ± {loss['kl_stderr']:.2g}" if "kl_stderr" in loss else ""
+    return (
+        f"On {loss['tokens']:,} held-out tokens: KL {loss['kl']:.4f}{error} nats from the float "
+        f"model, and the same top token {loss['top_agreement']:.0%} of the time."
+    )

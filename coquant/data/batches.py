@@ -1,0 +1,185 @@
+"""Every form of calibration data, as unpadded batches for one model."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, groupby, islice
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+
+from coquant.data.records import documents
+from coquant.data.sampling import sample_windows
+from coquant.data.skipping import MOST_SKIPPED, Skipped, warn_of
+from coquant.data.sources import is_corpus, is_stream, rows_of
+from coquant.data.text import characters_needed, texts_of, windows_of
+from coquant.data.tokens import holds_tokens, is_binary, sequences_in
+from coquant.structure.parts import Batch, positions
+from coquant.structure.watching import reads_texts_joined
+
+SAMPLES, SEQ_LEN = 32, 512
+_BATCH_TOKENS = 2048
+_HELD_OUT = 4
+_LOOKAHEAD = 100
+_EMPTY = "The calibration data is empty; give it some text, or None for the model's own."
+
+
+def make_batches(
+    model: nn.Module,
+    data: object,
+    tokenizer: PreTrainedTokenizerBase,
+    samples: int | None,
+    seq_len: int | None,
+    seed: int,
+) -> list[Batch]:
+    for name, value in (("samples", samples), ("seq_len", seq_len)):
+        if value is not None and not (isinstance(value, Integral) and value > 0):
+            raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+    if not isinstance(model, PreTrainedModel) or model.main_input_name != "input_ids":
+        return example_inputs(data, samples)
+    count, length = samples or SAMPLES, window_length(model, seq_len)
+    if data is None:
+        if not model.can_generate():
+            raise ValueError("This model cannot write its own text; pass calibration data.")
+        return _group(sample_windows(model, count, length, seed))
+    characters = characters_needed(count * length)
+    first, rows = _peek(rows_of(data, characters))
+    if holds_tokens(first):
+        given = _first_sequences(rows, count if samples or is_corpus(data) else None)
+        windows = [ids[: length if seq_len else None] for ids in given]
+        _warn_of_padding(model, windows)
+    else:
+        tokenizer = tokenizer or load_tokenizer(model.name_or_path)
+        texts = list(texts_of(documents(rows), tokenizer, characters))
+        windows = windows_of(texts, tokenizer, count, length, seed, join=reads_texts_joined(model))
+    _check_tokens(model, windows)
+    return _group(windows)
+
+
+def held_out_windows(
+    model: PreTrainedModel,
+    data: object,
+    tokenizer: PreTrainedTokenizerBase,
+    seen: list[Batch],
+    seq_len: int | None,
+    seed: int,
+) -> list[Tensor]:
+    """A few more windows from the source of `seen`, if it has any that are not among those."""
+    rows = {tuple(row) for batch in seen for row in batch.kwargs["input_ids"].tolist()}
+    count = min(_HELD_OUT, -(-len(rows) // 4))
+    if data is None:  # short ones, since each token costs a step
+        return sample_windows(model, 2 * count, min(window_length(model, seq_len), 128), seed + 1)
+    with warnings.catch_warnings(action="ignore"):  # calibration has given them already
+        more = make_batches(model, data, tokenizer, len(rows) + count, seq_len, seed + 1)
+    fresh = [row for batch in more for row in batch.kwargs["input_ids"] if len(row) > 1]
+    fresh = [row for row in fresh if tuple(row.tolist()) not in rows]
+    return fresh[:: max(1, len(fresh) // count)][:count]
+
+
+def load_tokenizer(name: str, trust_remote_code: bool | None = None) -> Any:
+    problem = "The model has no tokenizer of its own; pass tokenizer=, or token ids."
+    try:
+        tokenizer = (
+            AutoTokenizer.from_pretrained(name, trust_remote_code=trust_remote_code)
+            if name
+            else None
+        )
+    except (OSError, ValueError, TypeError) as error:
+        raise ValueError(f"{problem} ({error})") from None
+    if tokenizer is None or len(tokenizer) <= len(tokenizer.all_special_ids):
+        raise ValueError(problem)  # without its files, transformers makes an empty one
+    return tokenizer
+
+
+def window_length(model: PreTrainedModel, seq_len: int | None) -> int:
+    limit = positions(model) or seq_len or SEQ_LEN
+    if seq_len and seq_len > limit:
+        warnings.warn(
+            f"seq_len {seq_len} is beyond the model's positions; using {limit}.", stacklevel=4
+        )
+    return min(seq_len or SEQ_LEN, limit)
+
+
+def _peek(rows: Iterable[object]) -> tuple[object, Iterator[object]]:
+    """The first row that tells tokens from text, and all the rows."""
+    iterator, seen = iter(rows), []
+    for row in islice(iterator, _LOOKAHEAD):
+        seen.append(row)
+        if not (row is None or isinstance(row, Skipped) or (isinstance(row, list) and not row)):
+            break
+    if not seen:
+        raise ValueError(_EMPTY)
+    return seen[-1], chain(seen, iterator)
+
+
+def _first_sequences(rows: Iterable[object], count: int | None) -> list[Tensor]:
+    sequences: list[Tensor] = []
+    skipped = []
+    for row in rows:
+        found = [] if row is None or isinstance(row, Skipped) else list(sequences_in(row))
+        if not found:
+            skipped.append(row if isinstance(row, Skipped) else Skipped("rows without tokens"))
+        sequences += found
+        if count and (len(sequences) >= count or len(skipped) >= MOST_SKIPPED):
+            break
+    # Beside real sequences, those of only 0 and 1 are masks that came apart from their ids.
+    real = [ids for ids in sequences if len(ids) < 4 or not is_binary(ids)] or sequences
+    warn_of([*skipped, Skipped("masks among the token ids", len(sequences) - len(real))])
+    return real[:count]
+
+
+def _warn_of_padding(model: PreTrainedModel, windows: list[Tensor]) -> None:
+    pad = getattr(model.config, "pad_token_id", None)
+    ends = ((window[:4].tolist(), window[-4:].tolist()) for window in windows)
+    if padded := sum([pad] * 4 in own for own in ends):
+        warnings.warn(
+            f"{padded} sequences look padded, and their padding is calibrated on. Pass input_ids "
+            "with their attention_mask.",
+            stacklevel=5,
+        )
+
+
+def _check_tokens(model: PreTrainedModel, windows: list[Tensor]) -> None:
+    if not windows:
+        raise ValueError(_EMPTY)
+    vocabulary, limit = len(model.get_input_embeddings().weight), positions(model)
+    for window in windows:
+        if len(outside := window[(window < 0) | (window >= vocabulary)]):
+            raise ValueError(
+                f"Token id {int(outside[0])} is outside the model's vocabulary of {vocabulary}; "
+                "use the model's own tokenizer."
+            )
+        if limit and len(window) > limit:
+            raise ValueError(
+                f"A sequence of {len(window)} tokens is beyond the model's {limit} positions; "
+                f"pass seq_len={limit} to cut it."
+            )
+
+
+def _group(windows: list[Tensor]) -> list[Batch]:
+    """Sequences of one length share batches, so none needs padding."""
+    return [
+        Batch.of_tokens(ids)
+        for length, group in groupby(sorted(windows, key=len, reverse=True), len)
+        for ids in torch.stack(list(group)).split(max(1, _BATCH_TOKENS // length))
+    ]
+
+
+def example_inputs(data: Any, samples: int | None) -> list[Batch]:
+    """For any other module, each item is one call's tensor, arguments or keywords."""
+    if data is None or isinstance(data, str | os.PathLike):
+        raise ValueError("This module does not read text; pass example inputs as tensors.")
+    batches, count = [], samples or (SAMPLES if is_stream(data) else None)
+    for item in islice([data] if isinstance(data, Tensor | Mapping) else data, count):
+        if isinstance(item, str):
+            raise ValueError("This module does not read text; pass example inputs as tensors.")
+        if isinstance(item, Mapping):
+            batches.append(Batch((), dict(item)))
+        elif not isinstance(item, Tensor) or item.numel():
+            batches.append(Batch(tuple(item) if isinstance(item, tuple | list) else (item,), {}))
+    if not batches:
+        raise ValueError(_EMPTY)
+    return batches

@@ -1,0 +1,1 @@
+"""Writes core ATen, ONNX and ExecuTorch programs, which run without coquant."""

@@ -1,0 +1,250 @@
+"""Measures what noise costs the loss, at every site and along every output.
+
+Sites differ a hundredfold in that. One backward pass over some short sequences finds it, a block
+at a time; no weight is updated.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from coquant._compat.pytorch import tree_map_only
+from coquant.data.sampling import draw
+from coquant.models.copies import copy_tree
+from coquant.models.offload import stored
+from coquant.quantize.budget.gradient_hooks import Taps
+from coquant.quantize.budget.planner import Findings, end_sites, surveyed_ranks
+from coquant.quantize.capture.hidden import HiddenStates
+from coquant.quantize.capture.runner import BlockRunner, States
+from coquant.quantize.capture.states import State, tensors_of
+from coquant.quantize.sites import float_linear, seeded
+from coquant.recipes import Recipe
+from coquant.solver.costs import Profile
+from coquant.solver.curvature import Curvature
+from coquant.structure.parts import Batch, Site
+
+TOKENS, LENGTH = 1024, 128  # of a batch, and the least of a survey
+MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
+SOURCE_POSITIONS = 4096  # of an encoder-decoder's inputs, whose sequences cannot be cut
+_WIDEST_CURVATURE = 512
+_FEWEST_ROWS = 16
+_FEWEST_KINDS = 8  # of tokens; text that repeats fewer says nothing about other text
+_EXPERTS_GPTQ = 0.5  # the share of that cost which centring, balancing and GPTQ are taken to leave
+
+Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state that has one
+
+
+def survey(
+    runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
+) -> Findings:
+    """Each block's curvatures go to the store. A model without a head has no loss to measure."""
+    chosen = _survey_batches(batches) if runner.structure.head and runner.skips else []
+    if not (chosen and (recipe.share_budget or recipe.two_sided)):
+        return Findings()
+    return _Survey(runner, chosen, recipe, store).run()
+
+
+def curvature_rank(site: Site, recipe: Recipe) -> int:
+    return (
+        min(site.width // 3, _WIDEST_CURVATURE) if recipe.two_sided and not site.of_experts else 0
+    )
+
+
+def _survey_batches(batches: list[Batch]) -> list[Batch]:
+    """The starts of some sequences, or nothing if there is too little to judge by."""
+    if batches[0].written_key != "input_ids":
+        return _pairs(batches)
+    rows = [row for batch in batches if batch.tokens is not None for row in batch.tokens]
+    if not rows:
+        return []
+    tokens = min(max(sum(map(len, rows)) // 4, TOKENS), MOST_TOKENS)
+    length = min(LENGTH * (1 + (tokens == MOST_TOKENS)), len(rows[len(rows) // 2]))
+    rows = [row[:length] for row in rows if len(row) >= length]
+    rows = rows[:: max(1, len(rows) * length // tokens)][: tokens // length]
+    if len(rows) * (length - 1) < LENGTH - 1 or len(torch.cat(rows).unique()) < _FEWEST_KINDS:
+        return []
+    return [Batch.of_tokens(ids) for ids in torch.stack(rows).split(TOKENS // length)]
+
+
+def _pairs(batches: list[Batch]) -> list[Batch]:
+    """Whole batches of an encoder-decoder, evenly spread."""
+    sizes = [(_positions(batch), batch.kwargs[batch.written_key].numel()) for batch in batches]
+    read, written = map(sum, zip(*sizes, strict=True))
+    step = max(1, read // SOURCE_POSITIONS, written // TOKENS)
+    return batches[:: step | 1] if written >= LENGTH else []  # odd, as long and short alternate
+
+
+def _positions(batch: Batch) -> int:
+    source = next(iter(batch.kwargs.values()))
+    return len(source) * max(source.shape[1:])
+
+
+class _Survey:
+    """Curvatures are summed over tokens, of which an encoder's sites see more than a decoder's."""
+
+    def __init__(
+        self, runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
+    ) -> None:
+        self.runner, self.batches, self.recipe, self.store = runner, batches, recipe, store
+        self.model, self.structure = runner.model, runner.structure
+        self.findings = Findings()
+        self.gradients: list[Gradients] = [{} for _ in batches]
+        self.ends = end_sites(self.model, self.structure) if recipe.is_sized else []
+        # Of the embeddings that each end serves: |lookup|² |gradient|², summed over tokens.
+        self.lookups = {site.name: 0.0 for site in self.ends}
+
+    def run(self) -> Findings:
+        depths = range(len(self.structure.blocks))
+        with tqdm(total=4 * len(depths), desc="Weighing sites", delay=2) as progress:
+            for depth in depths:
+                self.runner.advance(depth, self.runner.copy(depth), self.batches, self.store)
+                progress.update()
+            self._head()
+            for depth in reversed(depths):
+                self.store.drop(depth + 1)
+                self._backward(depth)
+                progress.update(3)
+        for site in (site for site in self.ends if self.lookups[site.name]):
+            profile = self.findings.profiles.setdefault(site.name, Profile.of_nothing(site.width))
+            profile.lookups = self.lookups[site.name] / site.width
+        return self.findings
+
+    def _states(self, depth: int, index: int) -> States:
+        return self.store.get(self.runner.needs(depth), index)
+
+    def _head(self) -> None:
+        """With labels drawn from the model itself, the gradient's square estimates the KL."""
+        runner, name, depth = self.runner, self.structure.head, len(self.structure.blocks)
+        assert name is not None
+        if any(p.is_inference() and not p.is_meta for p in self.model.parameters()):
+            runner = replace(runner, model=copy_tree(self.model, _differentiable))
+        weight = stored(self.model.get_submodule(name), "weight")
+        generator, inputs = seeded(self.recipe, "labels"), []
+        variance = torch.zeros(len(weight), device=runner.device)  # of each logit's gradient
+        for index, batch in enumerate(self.batches):
+            states, slopes = _tracked(self._states(depth, index)), []
+            with torch.enable_grad():
+                final = runner.head_input(batch, states)
+            inputs.append(final.detach().flatten(0, -2))
+            for rows in inputs[-1].split(128):
+                p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
+                variance += (p * (1 - p)).sum(0)
+                p[torch.arange(len(p)), draw(p, generator)] -= 1
+                pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)
+                slopes.append(torch.stack([part @ w.to(part) for part, w in pairs]).sum(0))
+            slope = torch.cat(slopes).view_as(final)
+            _propagate([final], [slope], states, [], self.gradients[index])
+        curvature = Curvature.of_diagonal(variance)
+        self.store.keep_curvatures(depth, {name: curvature})
+        if self.ends:
+            self._profile(
+                self.ends[0], torch.cat(inputs).nan_to_num(0, 0, 0), [weight], [curvature]
+            )
+
+    def _backward(self, depth: int) -> None:
+        """Moves the gradients from a block's results to the states that it runs from."""
+        block, copy = self.structure.blocks[depth], self.runner.copy(depth)
+        sites = [site for site in block.sites if self.recipe.is_sized or not site.of_experts]
+        taps = Taps({n: copy.get_submodule(block.local(n)) for s in sites for n in s.linears})
+        tables = self._tables() if depth == 0 or depth in self.runner.lasting else {}
+        lookups = Taps({name: self.model.get_submodule(name) for name in tables}, keep_outputs=True)
+        for index, (batch, gradients) in enumerate(zip(self.batches, self.gradients, strict=True)):
+            states = _tracked(self._states(depth, index))
+            with torch.enable_grad(), taps.attached(), lookups.attached():
+                state = self.runner.block(depth, copy, batch, states)
+            assert state is not None
+            zeros, count = taps.zeros + lookups.zeros, len(taps.zeros)
+            slopes = _propagate(_floats(state), gradients.pop(depth + 1), states, zeros, gradients)
+            written = batch.written if block.causal else None
+            taps.keep(slopes[:count], None if written is None else written.shape)
+            lookups.keep(slopes[count:], None if written is None else written.shape)
+        for name, values in lookups.values.items():
+            rows, slope = torch.cat(values), torch.cat(lookups.gradients[name])
+            self.lookups[tables[name]] += float(rows.square().sum(1) @ slope.square().sum(1))
+        curvatures: dict[str, Curvature] = {}
+        for site in (site for site in sites if not site.of_experts):
+            curvatures |= self._measure(site, taps)
+        for kin in {site.kin for site in sites if site.of_experts}:
+            self._measure_experts(kin, [site for site in sites if site.kin == kin], taps)
+        self.store.keep_curvatures(depth, curvatures)
+
+    def _tables(self) -> dict[str, str]:
+        """Each embedding, and the end whose weight it looks up."""
+        tables = {name: name for name in self.structure.embeddings if name in self.lookups}
+        for site in self.ends:
+            tables |= dict.fromkeys(self.structure.ties.get(site.name, ()), site.name)
+        return tables
+
+    def _measure(self, site: Site, taps: Taps) -> dict[str, Curvature]:
+        if not all(sum(map(len, taps.values[name])) >= _FEWEST_ROWS for name in site.linears):
+            return {}
+        inputs, curvatures = torch.cat(taps.values[site.name]), {}
+        for name in site.linears:
+            gradients = torch.cat(taps.gradients.pop(name)) * len(inputs) ** 0.5
+            rank = curvature_rank(site, self.recipe)
+            curvatures[name] = Curvature.of_gradients(gradients, rank, seeded(self.recipe, name))
+        if not all(own.is_informative() for own in curvatures.values()):
+            return {}
+        weights = [stored(taps.layers[name], "weight") for name in site.linears]
+        self._profile(site, inputs, weights, list(curvatures.values()))
+        return curvatures
+
+    def _measure_experts(self, kin: str, sites: list[Site], taps: Taps) -> None:
+        """Each sees too few tokens for a profile, so all of them get one figure."""
+        cost = 0.0
+        for name in (name for site in sites for name in site.linears if taps.values[name]):
+            inputs, gradients = torch.cat(taps.values[name]), torch.cat(taps.gradients[name])
+            variance = taps.layers[name].get_parameter("weight").square().mean(1)
+            cost += float(inputs.square().sum(1) @ (gradients.square() @ variance)) / 2
+        if 0 < cost < torch.inf:
+            weights = sum(site.width * site.outputs for site in sites)
+            self.findings.experts[kin] = _EXPERTS_GPTQ * cost / weights
+
+    def _profile(
+        self, site: Site, inputs: Tensor, weights: list[Tensor], curvatures: list[Curvature]
+    ) -> None:
+        if inputs.std(0).any() and all(weight.any() for weight in weights):
+            ranks, generator = surveyed_ranks(site, self.recipe), seeded(self.recipe, site.name)
+            profile = Profile.measure(inputs, weights, curvatures, ranks, generator)
+            if profile.costs(0, 0).weights.isfinite().all():
+                self.findings.profiles[site.name] = profile
+
+
+def _differentiable(module: nn.Module, name: str) -> Tensor:
+    """Autograd refuses the final norm's gain if it was made in inference mode."""
+    tensor = getattr(module, name)
+    return tensor.clone() if tensor.dim() < 2 else tensor
+
+
+def _propagate(
+    outputs: list[Tensor],
+    slopes: list[Tensor],
+    states: States,
+    others: list[Tensor],
+    gradients: Gradients,
+) -> Sequence[Tensor]:
+    """Adds the gradients of `states` to `gradients`, and returns those of `others`."""
+    live = [(output, s) for output, s in zip(outputs, slopes, strict=True) if output.requires_grad]
+    inputs = [*(tensor for state in states.values() for tensor in _floats(state)), *others]
+    if live and inputs:
+        ends, end_slopes = zip(*live, strict=True)
+        found = torch.autograd.grad(ends, inputs, end_slopes, materialize_grads=True)
+    else:
+        found = tuple(map(torch.zeros_like, inputs))
+    for depth, state in states.items():
+        count = len(_floats(state))
+        own, found = found[:count], found[count:]
+        earlier = gradients.get(depth)
+        gradients[depth] = list(map(torch.add, earlier, own) if earlier else own)
+    return found
+
+
+def _floats(state: State) -> list[Tensor]:
+    return [tensor for tensor in tensors_of(state) if tensor.is_floating_point()]
+
+
+def _tracked(states: States) -> States:
+    return tree_map_only(Tensor, lambda t: t.detach().requires_grad_(t.is_floating_point()), states)

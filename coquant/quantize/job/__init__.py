@@ -1,0 +1,1 @@
+"""A run from files to files: its work folder, its processes, and what it needs of the machine."""

@@ -1,0 +1,55 @@
+"""Estimates memory and disk before a run, so that it fails in a second and not after hours."""
+
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from coquant.quantize.budget.sensitivity import curvature_rank
+from coquant.quantize.capture.hidden import MEMORY_LIMIT
+from coquant.quantize.loop import Quantizer
+from coquant.system.free_memory import available_gpu_memory, available_memory
+
+
+class Needs(NamedTuple):
+    memory: int  # on the device that solves
+    disk: int
+
+
+def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
+    structure, recipe = quantizer.structure, quantizer.recipe
+    # A block's float32 copy, its moments, and five more matrices while its widest site is solved.
+    memory = max(
+        4 * sum(site.width * (site.outputs + site.width) for site in block.sites)
+        + 20 * max((site.width for site in block.sites), default=0) ** 2
+        for block in structure.blocks
+    )
+    weights = sum(site.width * site.outputs for site in structure.sites)
+    bits = recipe.low_bits + recipe.high_fraction * (8 - recipe.low_bits) + 1
+    if recipe.is_sized:
+        bits = 8 * quantizer.planner.room / weights
+    tokens = sum(batch.tokens.numel() for batch in quantizer.batches if batch.tokens is not None)
+    hidden = 2 * 4 * tokens * structure.sites[0].width  # a block's inputs and outputs
+    ranks = (site.outputs * curvature_rank(site, recipe) for site in structure.sites)
+    curvatures = 4 * sum(ranks)  # at most
+    if not streaming:
+        return Needs(memory, max(0, hidden - MEMORY_LIMIT) + curvatures)
+    sizes = [parameter.nbytes for parameter in quantizer.model.parameters()]
+    count = sum(parameter.numel() for parameter in quantizer.model.parameters())
+    rest = sum(sizes) * (1 - weights / count)  # at most: the head shrinks too
+    return Needs(memory, int(weights * bits / 8 + rest) + hidden + curvatures)
+
+
+def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None:
+    needs, device = estimate(quantizer, streaming), quantizer.runner.device
+    free = available_gpu_memory(device) if device.type == "cuda" else available_memory()
+    if needs.memory > free:
+        raise MemoryError(
+            f"Solving one block needs about {needs.memory / 1e9:.1f} GB, and {device} has "
+            f"{free / 1e9:.1f} GB free. Free some memory, or use a larger device."
+        )
+    written = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    if needs.disk - written > (space := shutil.disk_usage(folder).free):
+        raise OSError(
+            f"This run needs about {needs.disk / 1e9:.1f} GB of disk at {folder}, which has "
+            f"{space / 1e9:.1f} GB free. Free some space, or use fewer samples."
+        )

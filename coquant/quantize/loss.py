@@ -1,0 +1,71 @@
+"""Measures a finished run's KL from the float model, with one block in memory at a time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from coquant.cache.packing import attach_codec
+from coquant.evaluation.likelihood import compare
+from coquant.models.copies import copy_tree
+from coquant.models.install import Packed, install_weight, own_config
+from coquant.models.offload import forget_hooks, resident
+from coquant.quantize.capture.hidden import HiddenStates
+from coquant.quantize.capture.runner import BlockRunner
+from coquant.structure.parts import Batch
+from coquant.structure.watching import evaluating
+
+Stages = Callable[[int], Packed]  # what each block became, and after the last block the ends
+
+
+@torch.no_grad()
+def held_out_loss(
+    runner: BlockRunner, stages: Stages, windows: list[Tensor], folder: Path
+) -> dict[str, float]:
+    """As `evaluate` would give it for the whole model. The model is left as it was."""
+    blocks, batches = runner.structure.blocks, [Batch.of_tokens(ids[None]) for ids in windows]
+    quantized = replace(runner, model=_with_ends(runner, stages(len(blocks))))
+    runners = {"float": runner, "quantized": quantized}
+    stores = {name: HiddenStates(folder / name) for name in runners}
+    for store in stores.values():
+        store.folder.mkdir(exist_ok=True)
+    with evaluating(runner.model), evaluating(quantized.model):
+        for depth in tqdm(range(len(blocks)), "Measuring the loss", delay=2):
+            copies = runner.copy(depth), _packed_block(quantized, depth, stages(depth))
+            for (name, own), copy in zip(runners.items(), copies, strict=True):
+                own.advance(depth, copy, batches, stores[name])
+                if depth not in runner.lasting:
+                    stores[name].drop(depth)
+
+        def logits(name: str, index: int) -> Tensor:
+            states = stores[name].get(runner.needs(len(blocks)), index)
+            return runners[name].logits(batches[index], states)[0]
+
+        pairs = ((logits("quantized", i), logits("float", i)) for i in range(len(windows)))
+        return compare(windows, pairs)
+
+
+def _with_ends(runner: BlockRunner, packed: Packed) -> nn.Module:
+    twin = copy_tree(runner.model)
+    own_config(twin)
+    for name, weight in packed.weights.items():
+        layer, *tied = map(twin.get_submodule, (name, *runner.structure.ties.get(name, ())))
+        if getattr(layer, "bias", None) is not None:
+            layer.bias = resident(layer, "bias")
+        for module in (layer, *tied):
+            forget_hooks(module)  # which the twin shares with the model
+        install_weight(layer, weight, tied, runner.device)
+    return twin
+
+
+def _packed_block(runner: BlockRunner, depth: int, packed: Packed) -> nn.Module:
+    block, copy = runner.structure.blocks[depth], runner.copy(depth)
+    for name, weight in packed.weights.items():
+        install_weight(copy.get_submodule(block.local(name)), weight.float(), (), runner.device)
+    for name, codec in packed.codecs.items():
+        if name.startswith(f"{block.name}."):
+            attach_codec(copy.get_submodule(block.local(name)), codec.to(runner.device))
+    return copy

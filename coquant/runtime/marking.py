@@ -1,0 +1,22 @@
+"""Gives a model whose weights are packed the methods that a quantized model needs."""
+
+from typing import Any
+
+from torch import nn
+from transformers import PreTrainedModel
+
+from coquant.checkpoint.configs import mark_config
+from coquant.checkpoint.saving import save_pretrained
+from coquant.models.binding import bind
+from coquant.models.methods import guard_methods
+from coquant.runtime.forward import install_fast_path
+
+
+def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
+    """Let a model remember how it was made, save itself in our format, and decode fast."""
+    vars(model)["coquant_record"] = record
+    guard_methods(model)
+    if isinstance(model, PreTrainedModel):
+        mark_config(model.config, record["recipe"])
+        bind(model, "save_pretrained", save_pretrained)
+    install_fast_path(model)

@@ -1,0 +1,1 @@
+"""Memory and threads, as the operating system gives them."""
