@@ -7,10 +7,10 @@ from torch import nn
 from transformers import PreTrainedModel
 
 from coquant._compat.huggingface import owns_its_adapter
+from coquant.checkpoint.contents import ADAPTER_CONFIG
 from coquant.models.copies import copy_tree
 from coquant.tensor import SubspaceQuantizedTensor
 
-ADAPTER_CONFIG = "adapter_config.json"
 _WRAPPED = ("base_layer", "original_module")  # where peft keeps the layers that it replaces
 
 

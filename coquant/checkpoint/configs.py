@@ -14,6 +14,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, Pre
 from transformers.dynamic_module_utils import custom_object_save
 from transformers.models.auto.configuration_auto import CONFIG_MAPPING
 
+from coquant.checkpoint.contents import json_or_none
 from coquant.checkpoint.layout import FORMAT_VERSION, METHOD, CheckpointError, check_version
 from coquant.checkpoint.manifest import Manifest
 from coquant.checkpoint.shards import Shards, read_json
@@ -80,6 +81,12 @@ def stored_manifest(folder: str | os.PathLike[str] | None) -> Manifest | None:
     with contextlib.suppress(CheckpointError):
         return Shards.of_folder(Path(folder)).manifest if folder else None
     return None
+
+
+def is_checkpoint_folder(folder: Path) -> bool:
+    settings = json_or_none(folder / "config.json")
+    marked = isinstance(settings, dict) and _is_ours(settings.get("quantization_config"))
+    return marked or stored_manifest(folder) is not None
 
 
 def read_config(

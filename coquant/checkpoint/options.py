@@ -16,7 +16,7 @@ def locate(
     name: str | os.PathLike[str], revision: str | None, token: str | bool | None, subfolder: str
 ) -> tuple[str, dict[str, str | bool]]:
     """A folder or a name on the hub, and the keywords that transformers needs to find it there."""
-    path = os.fspath(name)
+    path = os.path.expanduser(name)
     if not os.path.isdir(path):
         given = {"revision": revision, "token": token, "subfolder": subfolder or None}
         return path, {key: value for key, value in given.items() if value is not None}

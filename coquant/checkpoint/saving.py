@@ -13,13 +13,19 @@ from transformers import PreTrainedModel
 
 from coquant.checkpoint.adapters import check_adapter, without_adapter, write_adapter
 from coquant.checkpoint.card import write_card
-from coquant.checkpoint.configs import describe_model, write_configs, write_json
+from coquant.checkpoint.configs import (
+    describe_model,
+    is_checkpoint_folder,
+    write_configs,
+    write_json,
+)
+from coquant.checkpoint.contents import INDEX, weight_files
 from coquant.checkpoint.flags import weight_flags
 from coquant.checkpoint.floats import dtype_name, float_tensors
 from coquant.checkpoint.layout import FORMAT_VERSION, flatten
 from coquant.checkpoint.manifest import Manifest, checksums, encode_manifest
+from coquant.checkpoint.paths import check_not_the_source, model_folder, resolved
 from coquant.checkpoint.publishing import publish
-from coquant.checkpoint.shards import INDEX
 from coquant.checkpoint.verifying import check_opens
 from coquant.models.install import Packed
 
@@ -37,10 +43,12 @@ def save_pretrained(
             raise ValueError(f"A coquant model cannot be saved with {option}; save it plainly.")
     if not is_main_process:
         return
-    target = Path(save_directory).resolve()
+    target = resolved(save_directory)
     if target.is_file():
         raise NotADirectoryError(f"{target} is a file; save_pretrained needs a folder.")
     check_adapter(model, target)
+    if not _holds_a_checkpoint(model.name_or_path):
+        check_not_the_source(target, model.name_or_path)
     bare = without_adapter(model)
     staged = staging_folder(target, uuid.uuid4().hex[:8])
     staged.mkdir(parents=True)
@@ -54,6 +62,12 @@ def save_pretrained(
     finally:
         shutil.rmtree(staged, ignore_errors=True)
     describe_model(model.config, model)  # so that saving the config again changes nothing
+
+
+def _holds_a_checkpoint(name: str) -> bool:
+    """Saving over a checkpoint loses nothing that the model does not hold."""
+    folder = model_folder(name)
+    return folder is not None and (not weight_files(folder) or is_checkpoint_folder(folder))
 
 
 def _write_weights(model: PreTrainedModel, folder: Path, max_shard_size: int | str) -> None:

@@ -11,6 +11,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from coquant.checkpoint.contents import INDEX, WEIGHTS
 from coquant.checkpoint.layout import CheckpointError, check_version
 from coquant.checkpoint.manifest import (
     MANIFEST,
@@ -21,8 +22,6 @@ from coquant.checkpoint.manifest import (
 )
 from coquant.tensor.memory import Arena
 
-WEIGHTS = "model.safetensors"
-INDEX = "model.safetensors.index.json"
 _FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ class Commands:
         add = parser.add_argument
         add("--json", action="store_true", help="print the result as one JSON object")
         if takes_model:
-            add("model", metavar="MODEL", help="a folder, or a name on the hub")
+            add("model", type=expanded, metavar="MODEL", help="a folder, or a name on the hub")
         if takes_model and runs_code:
             add(
                 "--trust-remote-code",
@@ -69,6 +70,15 @@ def nonempty(given: str) -> str:
     return given
 
 
+def expanded(given: str) -> str:
+    """A shell leaves `~` alone after `--flag=`, and a program that starts us always does."""
+    return os.path.expanduser(nonempty(given))
+
+
+def path(given: str) -> Path:
+    return Path(expanded(given))
+
+
 def activation_bits(text: str) -> object:
     numbers = tuple(int(part) if part.isdecimal() else None for part in text.split(","))
     if not is_activation_bits(bits := numbers[0] if len(numbers) == 1 else numbers):
@@ -77,13 +87,14 @@ def activation_bits(text: str) -> object:
 
 
 def add_output(add: Add, metavar: str) -> None:
-    add("-o", "--output", type=Path, required=True, metavar=metavar)
+    add("-o", "--output", type=path, required=True, metavar=metavar)
     add("--overwrite", action="store_true", help="replace what is there")
 
 
 def add_data(add: Add, default: str, samples: str) -> None:
     add(
         "--data",
+        type=expanded,
         metavar="FILE_OR_DATASET",
         help=f"a file, a folder, or NAME[:CONFIG[:SPLIT]] (default: {default})",
     )

@@ -14,6 +14,7 @@ from coquant.cli.arguments import (
     add_activation_bits,
     add_data,
     add_output,
+    expanded,
     positive,
 )
 from coquant.cli.files import check_output_file, write_whole
@@ -30,7 +31,12 @@ from coquant.models.footprint import footprint
 def declare(commands: Commands) -> None:
     add = commands.add("eval", evaluate)
     add_data(add, "WikiText-2's test split", "windows to use, evenly spread (default: all)")
-    add("--against", metavar="FLOAT_MODEL", help="add KL and top-token agreement with this model")
+    add(
+        "--against",
+        type=expanded,
+        metavar="FLOAT_MODEL",
+        help="add KL and top-token agreement with this model",
+    )
     add(
         "--tasks",
         nargs="*",

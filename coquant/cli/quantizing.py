@@ -5,14 +5,15 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from coquant.checkpoint.configs import read_config
 from coquant.checkpoint.options import open_device
+from coquant.checkpoint.paths import check_apart, check_not_the_source
 from coquant.cli.arguments import Add, Commands, Result, add_activation_bits, add_data, add_output
+from coquant.cli.files import inputs_of
 from coquant.cli.opening import open_float
 from coquant.data.batches import SAMPLES, held_out_windows, load_tokenizer
 from coquant.data.files import read_source
@@ -65,12 +66,10 @@ def quantize(options: Namespace) -> Result:
     device, started = open_device(options.device), time.perf_counter()
     overrides = {key: value for key, value in vars(options).items() if key in OVERRIDES}
     recipe, trust = make_recipe(options.recipe, **overrides), options.trust_remote_code
-    if Path(options.model).resolve() == options.output.resolve():
-        raise ValueError(
-            "The output is the model's own folder; choose another, to keep the original."
-        )
     with launched_team(device) as team:
         workspace = Workspace(options.output, team)
+        check_not_the_source(workspace.output, options.model)
+        check_apart(workspace.replaced(), inputs_of(options))
         with workspace.claim(resume=options.resume, overwrite=options.overwrite):
             config = read_config(options.model, trust)
             if getattr(config, "quantization_config", None):

@@ -22,8 +22,10 @@ from transformers import PreTrainedTokenizerBase
 
 from coquant.checkpoint.card import CARD, with_loss, write_card
 from coquant.checkpoint.configs import stored_manifest, write_configs
+from coquant.checkpoint.contents import model_files, names_in
 from coquant.checkpoint.layout import flatten, unflatten
 from coquant.checkpoint.manifest import checksums
+from coquant.checkpoint.paths import resolved
 from coquant.checkpoint.publishing import commit, flush, publish
 from coquant.checkpoint.saving import closing_tensors, staging_folder, write_index, write_shard
 from coquant.checkpoint.verifying import check_opens
@@ -46,10 +48,14 @@ class Workspace:
     """One run's work folder. Only the team's leader writes anything but hidden states."""
 
     def __init__(self, output: Path, team: Team) -> None:
-        self.output, self.team = output.expanduser().resolve(), team
+        self.output, self.team = resolved(output), team
         self.folder = staging_folder(self.output, "partial")
         self.shards = self.folder / "checkpoint"
         self.may_write = self.resuming = False
+
+    def replaced(self) -> list[Path]:
+        """The files and folders that the run may remove."""
+        return [self.folder, *(self.output / name for name in model_files(self.output))]
 
     @contextmanager
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
@@ -78,6 +84,11 @@ class Workspace:
     def _claim_output(self, resume: bool, overwrite: bool) -> None:
         if self.output.exists() and not self.output.is_dir():
             raise NotADirectoryError(f"{self.output} is a file; -o needs a folder.")
+        if _is_the_users(self.folder):
+            raise FileExistsError(
+                f"The run would work in {self.folder}, which holds something else. Move that, or "
+                "choose another output."
+            )
         unfinished = (self.folder / "run.json").exists()
         occupied = self.output.exists() and any(p != self.folder for p in self.output.iterdir())
         maybe_ours = resume and (self._read("finished") or self._published_run())
@@ -221,6 +232,13 @@ class Workspace:
         if self.team.leads:
             (self.folder / "entry").write_text(json.dumps(value))
             commit(self.folder / "entry", self.folder / f"{name}.json")
+
+
+def _is_the_users(folder: Path) -> bool:
+    if folder.is_symlink() or folder.is_file():
+        return True
+    names = names_in(folder)
+    return bool(names) and not names & {"lock", "checkpoint", "run.json"}
 
 
 def count_weights(model: Any) -> int:
