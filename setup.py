@@ -1,4 +1,4 @@
-"""Puts the CPU kernels in the wheel. pyproject.toml has everything else.
+"""Lists the packages, and puts the CPU kernels in the wheel. pyproject.toml has the rest.
 
 The kernels use neither Python's ABI nor torch's C++ one, so the wheel depends only on the platform.
 """
@@ -8,7 +8,7 @@ import runpy
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from setuptools import Distribution, setup
+from setuptools import Distribution, find_packages, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_py import build_py
 
@@ -46,4 +46,8 @@ class WithBinaries(Distribution):
         return True
 
 
-setup(distclass=WithBinaries, cmdclass={"build_py": BuildWithKernels, "bdist_wheel": PlatformWheel})
+setup(
+    packages=[*find_packages(include=["coquant*"]), "coquant.passes"],
+    distclass=WithBinaries,
+    cmdclass={"build_py": BuildWithKernels, "bdist_wheel": PlatformWheel},
+)
