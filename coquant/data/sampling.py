@@ -1,43 +1,154 @@
-"""Lets a model write its own calibration text."""
+"""Lets a model write its own calibration text, of several kinds."""
+
+import random
+from itertools import accumulate, cycle, islice
 
 import torch
+from jinja2 import TemplateError
 from torch import Tensor
 from tqdm.auto import tqdm
-from transformers import PreTrainedModel
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from transformers.cache_utils import DynamicLayer
 
 from coquant.cache.keyword import CACHE
+from coquant.data.cues import KINDS
 from coquant.models.offload import execution_device
 from coquant.models.upcasting import upcasting
 from coquant.structure.watching import evaluating
 
-_BATCH = 32
+Prompt = list[int]
+
+_BATCH = 64
+_PASSAGE = 256  # tokens from one cue; longer texts drift back to English prose
+_HELD_OUT = 2  # cues of each kind that calibration never uses
+_HELD_OUT_TOKENS = 128
+
+
+def sample_windows(
+    model: PreTrainedModel,
+    count: int,
+    length: int,
+    seed: int,
+    tokenizer: PreTrainedTokenizerBase | None = None,
+) -> list[Tensor]:
+    """Windows of every kind of text, in the order of `KINDS`. A long window joins several
+    passages. With no tokenizer there are no cues, and passages grow from random tokens."""
+    per_window = -(-length // _PASSAGE)
+    prompter = _Prompter(model, tokenizer, seed)
+    prompts = prompter.varied(count * per_window)
+    # Only a window's first passage keeps the start token, whose activations are massive.
+    skipped = len(prompter.start) if per_window > 1 else 0
+    passages = continue_prompts(model, prompts, -(-length // per_window) + skipped, seed)
+    return [
+        torch.cat([first, *(passage[skipped:] for passage in rest)])[:length]
+        for first, *rest in passages.split(per_window)
+    ]
+
+
+def sample_held_out(
+    model: PreTrainedModel, length: int, seed: int, tokenizer: PreTrainedTokenizerBase
+) -> dict[str, list[Tensor]]:
+    """A few short passages by kind, from cues that `sample_windows` leaves out for this seed."""
+    prompter = _Prompter(model, tokenizer, seed)
+    prompts = [prompter.encode(kind, cue) for kind in KINDS for cue in prompter.held_out[kind]]
+    passages = continue_prompts(model, prompts, min(length, _HELD_OUT_TOKENS), seed + 1)
+    return dict(zip(KINDS, map(list, passages.split(_HELD_OUT)), strict=True))
+
+
+class _Prompter:
+    """Turns cues into the tokens that this model would be given for them."""
+
+    def __init__(
+        self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None, seed: int
+    ) -> None:
+        self.tokenizer = tokenizer
+        self.vocabulary = len(model.get_input_embeddings().weight)
+        self.random = random.Random(seed)
+        self.start = [token for token in _start(model, tokenizer) if token < self.vocabulary]
+        self.held_out: dict[str, list[str]] = {}
+        self.cues: dict[str, list[str]] = {}
+        for kind, (cues, _) in KINDS.items():
+            # Each list opens with its commonest cases, so the held-out cues come from its end.
+            self.held_out[kind] = self.random.sample(cues[len(cues) // 2 :], _HELD_OUT)
+            self.cues[kind] = [cue for cue in cues if cue not in self.held_out[kind]]
+
+    def varied(self, count: int) -> list[Prompt]:
+        if self.tokenizer is None:
+            return [self._random_word() for _ in range(count)]
+        prompts: list[Prompt] = []
+        ends = accumulate(share for _, share in KINDS.values())
+        for kind, end in zip(KINDS, ends, strict=True):
+            cues = islice(cycle(self.cues[kind]), round(end * count) - len(prompts))
+            for number, cue in enumerate(cues):
+                # A random word reaches the subjects and languages that no cue does.
+                is_random = kind == "prose" and number % 2
+                prompts.append(self._random_word() if is_random else self.encode(kind, cue))
+        return prompts
+
+    def encode(self, kind: str, cue: str) -> Prompt:
+        assert self.tokenizer is not None
+        text = _as_question(cue, self.tokenizer) if kind == "chat" else cue
+        ids = self.tokenizer(text, add_special_tokens=False)["input_ids"]
+        opening = [] if ids[: len(self.start)] == self.start else self.start
+        # A script that the tokenizer lacks would be a run of unknown tokens.
+        known = [i for i in ids if i < self.vocabulary and i != self.tokenizer.unk_token_id]
+        return opening + known if known else self._random_word()
+
+    def _random_word(self) -> Prompt:
+        return [*self.start, self.random.randrange(self.vocabulary)]
+
+
+def _start(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None) -> Prompt:
+    """The token that opens every text of this model, if there is one."""
+    if tokenizer is None:
+        token = getattr(model.config.get_text_config(decoder=True), "bos_token_id", None)
+        return [token] if isinstance(token, int) and token >= 0 else []
+    first = tokenizer("a")["input_ids"][:1]
+    return first if first == [tokenizer.bos_token_id] else []
+
+
+def _as_question(cue: str, tokenizer: PreTrainedTokenizerBase) -> str:
+    """A model with no template, or with one that refuses a lone question, gets it as a text."""
+    chat = [{"role": "user", "content": cue}]
+    try:
+        return tokenizer.apply_chat_template(chat, tokenize=False, add_generation_prompt=True)
+    except (TemplateError, TypeError, ValueError):
+        return f"Question: {cue}\nAnswer:"
 
 
 @torch.no_grad()
-def sample_windows(model: PreTrainedModel, count: int, length: int, seed: int) -> list[Tensor]:
-    """Unfiltered samples, so that they follow the model's own idea of text. Half keep the start
-    token that they grew from, since some tokenizers add one and some do not."""
+def continue_prompts(
+    model: PreTrainedModel, prompts: list[Prompt], length: int, seed: int
+) -> Tensor:
+    """`[prompts, length]`, the prompts included; each is cut to half of that length. Samples are
+    unfiltered, so that they follow the model's own idea of text."""
+    tokens = torch.full((len(prompts), length), -1)
+    for row, prompt in zip(tokens, prompts, strict=True):
+        given = prompt[: max(1, length // 2)]
+        row[: len(given)] = torch.tensor(given)
     generator = torch.Generator().manual_seed(seed)
-    config = model.config.get_text_config(decoder=True)
-    vocabulary = len(model.get_input_embeddings().weight)
-    starts = [getattr(config, name, None) for name in ("bos_token_id", "eos_token_id")]
-    start = next((s for s in starts if isinstance(s, int) and 0 <= s < vocabulary), 0)
-    device, windows = execution_device(model), []
-    steps = -(-count // _BATCH) * length
-    progress = tqdm(total=steps, desc="Sampling text", delay=2)
+    batches = tokens.split(_BATCH)
+    progress = tqdm(total=len(batches) * (length - 1), desc="Sampling text", delay=2)
     with evaluating(model), upcasting(model), progress:
-        for first in range(0, count, _BATCH):
-            tokens, cache = [torch.full((min(_BATCH, count - first), 1), start)], None
-            for _ in range(length):
-                ids = tokens[-1] if cache is not None else torch.cat(tokens, 1)
-                output = model(input_ids=ids.to(device), use_cache=True, **{CACHE: cache})
-                cache = getattr(output, CACHE, None)
-                _make_room(cache, length)
-                tokens.append(_next_tokens(output.logits[:, -1, :vocabulary], generator))
-                progress.update()
-            windows += [row[i % 2 :][:length] for i, row in enumerate(torch.cat(tokens, 1))]
-    return windows
+        for batch in batches:
+            _fill(model, batch, generator, progress)
+    return tokens
+
+
+def _fill(
+    model: PreTrainedModel, tokens: Tensor, generator: torch.Generator, progress: tqdm
+) -> None:
+    """Replaces each -1. Prompts are fed a token at a time too, so that no row needs padding."""
+    vocabulary = len(model.get_input_embeddings().weight)
+    device, cache = execution_device(model), None
+    for position in range(1, tokens.shape[1]):
+        ids = tokens[:, 0 if cache is None else position - 1 : position].contiguous()
+        output = model(input_ids=ids.to(device), use_cache=True, **{CACHE: cache})
+        cache = getattr(output, CACHE, None)
+        _make_room(cache, tokens.shape[1])
+        drawn = _next_tokens(output.logits[:, -1, :vocabulary], generator)
+        tokens[:, position] = torch.where(tokens[:, position] < 0, drawn, tokens[:, position])
+        progress.update()
 
 
 class _RoomyLayer(DynamicLayer):
@@ -80,7 +191,7 @@ def _next_tokens(logits: Tensor, generator: torch.Generator) -> Tensor:
         raise ValueError(
             "The model's logits are NaN or infinite, so it cannot sample its own text."
         )
-    return draw(probabilities, generator)[:, None]
+    return draw(probabilities, generator)
 
 
 def draw(probabilities: Tensor, generator: torch.Generator) -> Tensor:

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import coquant
-from coquant.data.sampling import sample_windows
+from coquant.data.sampling import continue_prompts
 from coquant.models import upcasting
 from helpers import distance, quantized, tiny, tokens
 
@@ -91,13 +91,15 @@ def test_no_stage_of_quantizing_multiplies_in_half_precision():
 @pytest.mark.parametrize("family", ["Llama 3", "Gemma 2"])
 def test_sampling_draws_what_whole_passes_would(family):
     model = tiny(family)
-    windows = sample_windows(model, 2, 20, seed=0)
+    windows = continue_prompts(model, [[1], [1, 7, 9]], 20, seed=0)
     generator, ids = torch.Generator().manual_seed(0), torch.ones(2, 1, dtype=torch.long)
-    for _ in range(20):
+    for position in range(1, 20):
         shares = model(ids, use_cache=False).logits[:, -1].softmax(-1).cumsum(-1)
         points = torch.rand(2, 1, generator=generator)
         ids = torch.cat([ids, (shares < points).sum(-1, keepdim=True)], 1)
-    assert torch.equal(torch.stack(windows), torch.stack([ids[0, :-1], ids[1, 1:]]))
+        if position < 3:
+            ids[1, position] = [1, 7, 9][position]
+    assert torch.equal(windows, ids)
 
 
 @torch.no_grad()
