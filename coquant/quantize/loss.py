@@ -1,6 +1,6 @@
 """Measures a finished run's KL from the float model, with one block in memory at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,15 +18,26 @@ from coquant.quantize.capture.runner import BlockRunner
 from coquant.structure.parts import Batch
 from coquant.structure.watching import evaluating
 
+KL_ON = "kl on "
 Stages = Callable[[int], Packed]  # what each block became, and after the last block the ends
 
 
 @torch.no_grad()
 def held_out_loss(
-    runner: BlockRunner, stages: Stages, windows: list[Tensor], folder: Path
+    runner: BlockRunner,
+    stages: Stages,
+    windows: list[Tensor],
+    folder: Path,
+    kinds: Mapping[str, list[Tensor]] | None = None,
 ) -> dict[str, float]:
-    """As `evaluate` would give it for the whole model. The model is left as it was."""
-    blocks, batches = runner.structure.blocks, [Batch.of_tokens(ids[None]) for ids in windows]
+    """As `evaluate` would give it for the whole model on `windows`, or with none on all of `kinds`.
+    Each kind of text adds its KL, under `KL_ON` and its name. The model is left as it was."""
+    texts, spans = list(windows), {}
+    for kind, rows in (kinds or {}).items():
+        spans[kind] = range(len(texts), len(texts) + len(rows))
+        texts += rows
+    blocks = runner.structure.blocks
+    batches = [Batch.of_tokens(ids[None]) for ids in texts]
     quantized = replace(runner, model=_with_ends(runner, stages(len(blocks))))
     runners = {"float": runner, "quantized": quantized}
     stores = {name: HiddenStates(folder / name) for name in runners}
@@ -44,8 +55,12 @@ def held_out_loss(
             states = stores[name].get(runner.needs(len(blocks)), index)
             return runners[name].logits(batches[index], states)[0]
 
-        pairs = ((logits("quantized", i), logits("float", i)) for i in range(len(windows)))
-        return compare(windows, pairs)
+        def figures(span: range) -> dict[str, float]:
+            pairs = ((logits("quantized", i), logits("float", i)) for i in span)
+            return compare([texts[i] for i in span], pairs)
+
+        by_kind = {KL_ON + kind: figures(span)["kl"] for kind, span in spans.items()}
+        return figures(range(len(windows or texts))) | by_kind
 
 
 def _with_ends(runner: BlockRunner, packed: Packed) -> nn.Module:

@@ -27,7 +27,7 @@ class Costs(NamedTuple):
     weights: Tensor  # [linears, 2]
 
 
-class _Remainder(NamedTuple):
+class Remainder(NamedTuple):
     """What a reflector leaves. Energies are summed over channels, the most energetic first."""
 
     energies: Tensor  # [2 + linears, width + 1]: inputs, their gradients, each linear's weights
@@ -37,7 +37,7 @@ class _Remainder(NamedTuple):
 @dataclass
 class Profile:
     spectrum: Tensor  # the inputs' variance along the reflector's directions
-    remainders: dict[int, _Remainder]  # by rank
+    remainders: dict[int, Remainder]  # by rank
     lookups: float = 0.0  # what noise costs in the weight's rows, as an embedding
 
     @classmethod
@@ -108,12 +108,12 @@ def _heaviest(weight: Tensor, importance: Tensor) -> Tensor:
     return weight[kept.to(weight.device)].to(importance) * factor.sqrt()[:, None]
 
 
-def _remainder(energies: Tensor, spectrum: Tensor, rank: int) -> _Remainder:
+def _remainder(energies: Tensor, spectrum: Tensor, rank: int) -> Remainder:
     order = objective_matrix(energies[0], energies[1], "joint").argsort(descending=True)
     unseen = energies.shape[1] - rank - len(spectrum)
     tail = ((energies[0].sum() - spectrum.sum()) / unseen).clamp(min=0).expand(unseen)
     conditional = torch.cat([_conditional(torch.cat([spectrum, tail])), torch.zeros(rank)])
-    return _Remainder(*(_running_sum(each) for each in (energies[:, order], conditional)))
+    return Remainder(*(_running_sum(each) for each in (energies[:, order], conditional)))
 
 
 def _running_sum(values: Tensor) -> Tensor:

@@ -42,9 +42,13 @@ def survey(
 ) -> Findings:
     """Each block's curvatures go to the store. A model without a head has no loss to measure."""
     chosen = _survey_batches(batches) if runner.structure.head and runner.skips else []
-    if not (chosen and (recipe.share_budget or recipe.two_sided)):
+    if not (chosen and needs_sensitivities(recipe)):
         return Findings()
     return _Survey(runner, chosen, recipe, store).run()
+
+
+def needs_sensitivities(recipe: Recipe) -> bool:
+    return recipe.share_budget or recipe.two_sided
 
 
 def curvature_rank(site: Site, recipe: Recipe) -> int:

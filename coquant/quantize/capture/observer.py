@@ -1,5 +1,6 @@
 """Gathers one block's statistics while its float copy runs."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -33,13 +34,19 @@ class SiteStatistics:
             self.sample = torch.cat([self.sample, rows[step // 2 :: step][:room].float()])
 
 
+@dataclass
+class BlockStatistics:
+    sites: dict[str, SiteStatistics]
+    heads: dict[str, list[Moments]]  # by attention layer: of its queries, keys and values
+
+
 class Observer:
     """Hooks into a copy of a block, which is thrown away afterwards."""
 
     def __init__(self, block: Block, copy: nn.Module, device: torch.device, cache: bool) -> None:
         self.sequences: torch.Size | None = None
         self.sites = {site.name: SiteStatistics(site.width, device) for site in block.sites}
-        self.heads: dict[str, list[Moments]] = {}  # of queries, keys and values
+        self.heads: dict[str, list[Moments]] = {}
         for site in block.sites:
             hook = partial(self._see_input, site.name, site.routed)
             for name in site.linears if site.routed else [site.source]:
@@ -56,7 +63,7 @@ class Observer:
             else:
                 vars(module)["coquant_watch"] = partial(self._see_heads, layer)
 
-    def merge(self, team: Team) -> None:
+    def merge(self, team: Team) -> BlockStatistics:
         """Sum over the team, and refuse what is not finite, naming where it first appears."""
         named = [(f"input of {name}", site.moments) for name, site in self.sites.items()]
         named += [(f"keys or values of {name}", m) for name, ms in self.heads.items() for m in ms]
@@ -64,6 +71,7 @@ class Observer:
             if team.size > 1:
                 moments.merge(team.sum)
             check_finite(moments, name)
+        return BlockStatistics(self.sites, self.heads)
 
     def _see_input(
         self,

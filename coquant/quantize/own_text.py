@@ -1,0 +1,78 @@
+"""The text that a model writes for its own calibration, alone or beside a user's data."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from coquant.data.batches import SAMPLES, load_tokenizer, make_batches, window_length
+from coquant.data.sampling import sample_held_out
+from coquant.data.seq2seq import has_decoder_side
+from coquant.quantize.measurements import Measurements, remembered
+from coquant.structure.parts import Batch
+
+
+@dataclass(frozen=True)
+class OwnText:
+    model: PreTrainedModel
+    tokenizer: PreTrainedTokenizerBase | None
+    samples: int | None
+    seq_len: int | None
+    seed: int
+    measurements: Path | None
+
+    def alone(self) -> list[Batch]:
+        return self._batches(self.samples)
+
+    def beside(self, given: list[Batch]) -> list[Batch]:
+        """Half as many tokens as were given, and more where the data falls short of `samples`.
+        Narrow data then leaves no direction of a layer's input unseen."""
+        if self.tokenizer is None or any(batch.kwargs.keys() != {"input_ids"} for batch in given):
+            return []
+        tokens = sum(batch.kwargs["input_ids"].numel() for batch in given)
+        windows = tokens / window_length(self.model, self.seq_len)
+        return self._batches(max(round(windows / 2), round((self.samples or SAMPLES) - windows), 1))
+
+    def held_out(self) -> dict[str, list[Tensor]]:
+        """By kind of text."""
+        if self.tokenizer is None:
+            return {}
+        length = window_length(self.model, self.seq_len)
+        return remembered(
+            self._path("held-out-text", None),
+            torch.device("cpu"),
+            lambda: sample_held_out(self.model, length, self.seed, self.tokenizer),
+        )
+
+    def _batches(self, count: int | None) -> list[Batch]:
+        def sample() -> list[Tensor]:
+            batches = make_batches(self.model, None, self.tokenizer, count, self.seq_len, self.seed)
+            return [batch.kwargs["input_ids"] for batch in batches]
+
+        ids = remembered(self._path("text", count), torch.device("cpu"), sample)
+        return list(map(Batch.of_tokens, ids))
+
+    def _path(self, name: str, count: int | None) -> Path | None:
+        if self.measurements is None:
+            return None
+        tokenizer = self.tokenizer and (
+            sorted(self.tokenizer.get_vocab()),
+            self.tokenizer.chat_template,
+        )
+        kept = Measurements(self.measurements, self.model, repr(tokenizer))
+        return kept.path(name, count, self.seq_len, self.seed)
+
+
+def writes_text(model: nn.Module) -> bool:
+    reads_ids = isinstance(model, PreTrainedModel) and model.main_input_name == "input_ids"
+    return reads_ids and model.can_generate() and not has_decoder_side(model)
+
+
+def own_tokenizer(model: PreTrainedModel) -> PreTrainedTokenizerBase | None:
+    """A model that was built in memory has none."""
+    try:
+        return load_tokenizer(model.name_or_path, trust_remote_code=False)
+    except ValueError:
+        return None
