@@ -11,6 +11,7 @@ import coquant
 from coquant.checkpoint import saving
 from coquant.checkpoint.layout import FORMAT_VERSION, CheckpointError
 from helpers import logits, quantized, tokens
+from steady import assert_same_everywhere, errors
 
 RELEASED = Path(__file__).parent / "released"
 SITE = "model.layers.0.mlp.down_proj"
@@ -18,12 +19,19 @@ SITE = "model.layers.0.mlp.down_proj"
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_released_format_still_gives_its_logits(version):
-    """Never regenerate these. Another CPU may round a code the other way, which moves the logits
-    from that position on."""
+    """Never regenerate these: the release that wrote each checkpoint computed them. No code is near
+    a tie for their tokens, so every CPU must agree at every position."""
+    expected = load_file(RELEASED / f"v{version}-tie-free.safetensors")
+    got = logits(coquant.load(RELEASED / f"v{version}"), expected["input_ids"])
+    assert_same_everywhere(got, expected["logits"])
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_stays_close_on_any_tokens(version):
+    """Here another CPU may round a code the other way, which moves the logits from there on."""
     expected = load_file(RELEASED / f"v{version}-expected.safetensors")
     got = logits(coquant.load(RELEASED / f"v{version}"), expected["input_ids"])
-    errors = (got - expected["logits"]).norm(dim=-1) / expected["logits"].norm(dim=-1)
-    assert errors.max() < 0.2 and errors.min() < 1e-5
+    assert errors(got, expected["logits"]).max() < 0.2
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
