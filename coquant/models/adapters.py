@@ -1,6 +1,6 @@
 """What coquant needs to know of peft's adapters. They are recognised without importing peft."""
 
-import functools
+import weakref
 from typing import Any, NoReturn
 
 from torch import nn
@@ -55,11 +55,27 @@ def adapter_modules(model: nn.Module) -> set[str]:
     }
 
 
-@functools.cache
-def guard_future_adapters() -> None:
-    """peft takes our tensors for torchao's, and has no registry that a library can join. So this
+def guard_future_adapters(layer: nn.Module) -> None:
+    """peft takes our tensors for torchao's, and has no registry that a library can join. So a hook
     watches for its wrappers being built around packed layers; it touches no other module."""
-    register_module_module_registration_hook(_guard)
+    vars(layer)["coquant_adapter_hook"] = _shared_hook()
+
+
+class _SharedHook:
+    """Keeps torch's process-wide hook registered for as long as a packed layer refers to it."""
+
+    alive: "weakref.WeakSet[_SharedHook]" = weakref.WeakSet()
+
+    def __init__(self) -> None:
+        weakref.finalize(self, register_module_module_registration_hook(_guard).remove)
+        self.alive.add(self)
+
+    def __reduce__(self) -> tuple[object, tuple[()]]:
+        return _shared_hook, ()  # a layer that is unpickled in a new process registers it there
+
+
+def _shared_hook() -> _SharedHook:
+    return next(iter(_SharedHook.alive), None) or _SharedHook()
 
 
 def guard_adapter(model: nn.Module, name: str) -> None:

@@ -60,7 +60,7 @@ def install_weight(
     for embedding in tied:
         embedding.weight = module.weight
         stop_offloading(embedding)
-    guard_future_adapters()
+    guard_future_adapters(module)
 
 
 def install_codecs(model: nn.Module, codecs: dict[str, CacheCodec]) -> None:
