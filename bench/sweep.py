@@ -27,7 +27,6 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 from bench.lib.common import RESULTS, table
 from bench.lib.provenance import CODE
 from bench.lib.tiny_models import tiny_model
-from coquant.runtime.tapes import Tapes
 
 TOLERANCE = 0.1  # of each position's logits, relative to the float model's
 FAILURES = ("wrong", "crashed")
@@ -151,8 +150,8 @@ def _packed_share(blocks: list[nn.Module]) -> float:
 
 
 def _is_taped(model: nn.Module) -> bool:
-    bound = getattr(vars(model).get("forward"), "args", ())
-    return any(any(tapes.steps.values()) for tapes in bound if isinstance(tapes, Tapes))
+    tapes = vars(model).get("coquant_tapes")
+    return tapes is not None and any(tapes.steps.values())
 
 
 def _cache_kind(cache: Any) -> str:

@@ -54,7 +54,7 @@ def test_decoding_without_tapes(packed_llama, lose):
     lose(pytorch.TAPING)
     results, said = our_warnings(lambda: model.generate(tokens(1, 4), max_new_tokens=4))
     assert len(said) == 1 and all(torch.equal(result, expected) for result in results)
-    assert not model.forward.args[1].steps
+    assert not model.coquant_tapes.steps
 
 
 def test_a_python_that_hides_changes_gets_no_tapes(monkeypatch):

@@ -15,6 +15,7 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 import coquant
+from coquant.models.mixin import own_forward
 from helpers import EIGHT_BITS, quantized, tiny, tokens
 
 FAMILIES = {
@@ -41,7 +42,7 @@ class Walk:
         self.family, self.folder, self.backend = family, folder, backend
         self.random = random.Random(f"{family} {seed}")
         self.model, self.plain = (copy.deepcopy(packed(family, 0)) for _ in range(2))
-        vars(self.plain).pop("forward", None)
+        self.plain.forward = own_forward(self.plain)
         self.hooked = []
 
     def both(self):

@@ -1,7 +1,6 @@
 """`coquant.compile`: the same model, whose blocks run through `torch.compile`."""
 
 import copy
-import functools
 import threading
 import warnings
 from collections.abc import Callable
@@ -23,13 +22,12 @@ from coquant._compat.pytorch import (
 )
 from coquant.kernels import backend
 from coquant.models.adapters import with_inner_model, without_wrapper
-from coquant.models.binding import bind, is_ours
 from coquant.models.install import Packed
+from coquant.models.mixin import Mixin, has_replaced_forward, mix_in, own_forward
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
 from coquant.runtime.cuda_graphs import BlockRunner
 from coquant.runtime.foreign import foreign_hook
 from coquant.runtime.forward import taped_step
-from coquant.runtime.marking import mark_quantized
 from coquant.runtime.plain import are_packed_alike
 from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.tapes import Tapes
@@ -46,7 +44,7 @@ def compile(model: nn.Module, **options: object) -> nn.Module:
         raise ValueError("coquant.compile takes a quantized model; use torch.compile for others.")
     if next(iter(packed.weights.values())).is_cpu:
         backend()  # loads the C++ kernels, so that the graphs call them directly
-    if "forward" in vars(model) and not is_ours(model.forward):
+    if has_replaced_forward(model):
         reason = "its forward pass has been replaced; replace the twin's instead"
         warnings.warn(f"This model runs uncompiled, because {reason}.", stacklevel=2)
         return model
@@ -54,10 +52,25 @@ def compile(model: nn.Module, **options: object) -> nn.Module:
         return model
     twin = copy.copy(model)
     vars(twin)["coquant_source"] = model  # the hooks that they share refer to it only weakly
-    if (record := vars(model).get("coquant_record")) is not None:
-        mark_quantized(twin, record)
-    bind(twin, "forward", _forward, _Graphs(options))
+    vars(twin).pop("forward", None)  # accelerate leaves one behind, which is bound to `model`
+    vars(twin)["coquant_graphs"] = _Graphs(options)
+    mix_in(twin, Compiled)
     return twin
+
+
+class Compiled(Mixin):
+    coquant_graphs: "_Graphs"
+
+    def forward(self, /, *args: object, **kwargs: object) -> object:
+        if torch.compiler.is_dynamo_compiling() or _needs_eager(self, args, kwargs):
+            return own_forward(self)(*args, **kwargs)
+        graphs = self.coquant_graphs
+        output = graphs.tapes and taped_step(self, graphs.tapes, args, kwargs)
+        return graphs.call(self, args, kwargs) if output is None else output
+
+    def __getstate__(self) -> dict[str, object]:
+        """Every copy of the model compiles graphs of its own."""
+        return super().__getstate__() | {"coquant_graphs": copy.copy(self.coquant_graphs)}
 
 
 class _Graphs:
@@ -85,15 +98,15 @@ class _Graphs:
     def _mirror_forward(self, twin: nn.Module) -> Callable[..., object]:
         if hook := foreign_hook(twin):
             warnings.warn(f"This model runs uncompiled, because {hook}.", stacklevel=2)
-            return functools.partial(type(twin).forward, twin)
+            return own_forward(twin)
         blocks: dict[int, bool] = {}  # by id: whether the block's weights go by number
         for stack in _stacks(twin):
             blocks |= dict.fromkeys(map(id, stack), not are_packed_alike(stack))
         if not blocks:
             whole = copy.copy(twin)
-            del vars(whole)["forward"]
+            vars(whole)["forward"] = own_forward(whole)
             return CompiledBlock(whole, self.run)
-        return functools.partial(type(twin).forward, self._mirror(twin, blocks))
+        return own_forward(self._mirror(twin, blocks))
 
     def _mirror(self, module: nn.Module, blocks: dict[int, bool]) -> nn.Module:
         """Only the way down to the blocks is copied; every other module is the model's own."""
@@ -104,13 +117,6 @@ class _Graphs:
         if blocks.keys().isdisjoint(map(id, module.modules())):
             return module
         return with_children(module, lambda child: self._mirror(child, blocks))
-
-
-def _forward(twin: nn.Module, graphs: _Graphs, /, *args: object, **kwargs: object) -> object:
-    if torch.compiler.is_dynamo_compiling() or _needs_eager(twin, args, kwargs):
-        return type(twin).forward(twin, *args, **kwargs)
-    output = graphs.tapes and taped_step(twin, graphs.tapes, args, kwargs)
-    return graphs.call(twin, args, kwargs) if output is None else output
 
 
 def _needs_eager(twin: nn.Module, args: Args, kwargs: Kwargs) -> bool:

@@ -12,22 +12,29 @@ from transformers import PreTrainedModel
 
 from coquant._compat.pytorch import TAPING, is_intercepted
 from coquant.kernels import backend
-from coquant.models.binding import bind
+from coquant.models.mixin import Mixin, mix_in, own_class
 from coquant.runtime.tape.step import Call
 from coquant.runtime.tapes import SWITCH, Tapes
 
 
+class FastPath(Mixin):
+    coquant_tapes: Tapes
+
+    def forward(self, /, *args: object, **kwargs: object) -> object:
+        if torch.compiler.is_dynamo_compiling():
+            return super().forward(*args, **kwargs)
+        output = taped_step(self, self.coquant_tapes, args, kwargs)
+        return super().forward(*args, **kwargs) if output is None else output
+
+    def __getstate__(self) -> dict[str, object]:
+        """Every copy of the model records tapes of its own."""
+        return super().__getstate__() | {"coquant_tapes": Tapes()}
+
+
 def install_fast_path(model: nn.Module) -> None:
-    """Unless the model cannot decode, or its forward pass has been replaced already."""
-    if isinstance(model, PreTrainedModel) and model.can_generate() and "forward" not in vars(model):
-        bind(model, "forward", _forward, Tapes())
-
-
-def _forward(model: nn.Module, tapes: Tapes, /, *args: object, **kwargs: object) -> object:
-    if torch.compiler.is_dynamo_compiling():
-        return type(model).forward(model, *args, **kwargs)
-    output = taped_step(model, tapes, args, kwargs)
-    return type(model).forward(model, *args, **kwargs) if output is None else output
+    if isinstance(model, PreTrainedModel) and model.can_generate():
+        vars(model)["coquant_tapes"] = Tapes()
+        mix_in(model, FastPath)
 
 
 def taped_step(
@@ -53,7 +60,7 @@ def _may_replay() -> bool:
 def _decoding_call(
     model: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
 ) -> Call | None:
-    names = _positional_names(type(model).forward)[: len(args)]
+    names = _positional_names(own_class(model).forward)[: len(args)]
     if len(names) < len(args) or not kwargs.keys().isdisjoint(names):
         return None
     return Call.of(dict(zip(names, args, strict=True), **kwargs))

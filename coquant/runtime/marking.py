@@ -7,9 +7,15 @@ from transformers import PreTrainedModel
 
 from coquant.checkpoint.configs import mark_config
 from coquant.checkpoint.saving import save_pretrained
-from coquant.models.binding import bind
-from coquant.models.methods import guard_methods
+from coquant.models.guards import GuardedModel, guard_methods
+from coquant.models.mixin import mix_in
 from coquant.runtime.forward import install_fast_path
+
+
+class QuantizedModel(GuardedModel):
+    """A whole transformers model, which saves itself in our format."""
+
+    save_pretrained = save_pretrained
 
 
 def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
@@ -18,5 +24,5 @@ def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
     guard_methods(model)
     if isinstance(model, PreTrainedModel):
         mark_config(model.config, record["recipe"])
-        bind(model, "save_pretrained", save_pretrained)
+        mix_in(model, QuantizedModel)
     install_fast_path(model)

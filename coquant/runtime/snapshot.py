@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedConfig
 
 from coquant._compat.pytorch import GLOBAL_HOOKS, dict_version, forward_tables
+from coquant.models.mixin import own_class
 
 _STOCK_ATTRIBUTES = frozenset(vars(nn.Module()))
 _forward_of = attrgetter("forward")
@@ -29,7 +30,8 @@ class Snapshot:
         self.floats: list[Tensor] = []
         self._seen: set[int] = set()
         self._visit(model)
-        self.classes = list({type(owner) for owner in self.owners if isinstance(owner, nn.Module)})
+        modules = [owner for owner in self.owners if isinstance(owner, nn.Module)]
+        self.classes = list({*map(type, modules), *map(own_class, modules)})
         files = {sys.modules.get(kind.__module__) for kind in self.classes}
         self.tables += [vars(file) for file in files if file and file.__name__ != "__main__"]
         self.empty = [table for table in self.tables if not table]  # most, and quicker to check

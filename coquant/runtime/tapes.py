@@ -3,10 +3,10 @@
 import threading
 import warnings
 from collections.abc import Hashable
-from functools import partial
 
 from torch import nn
 
+from coquant.models.mixin import own_forward
 from coquant.runtime.foreign import foreign_hook
 from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.tape.errors import Untapeable
@@ -60,7 +60,7 @@ class Tapes:
             del self.steps[next(iter(self.steps))]
         # Taken first, so that a step which changes the model outdates its own tape.
         self.snapshot = self.snapshot or Snapshot(model)
-        forward = partial(type(model).forward, model)
+        forward = own_forward(model)
         try:
             if hook := foreign_hook(model):
                 raise Untapeable(hook)

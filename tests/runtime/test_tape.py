@@ -278,7 +278,7 @@ def test_a_shallow_copy_runs_and_saves_itself(model):
     before, twin = decode(model), copy.copy(model)
     twin._modules = twin._modules | {"lm_head": nn.Identity()}
     assert assert_as_eager(twin).shape[-1] == model.config.hidden_size
-    assert torch.equal(decode(model), before) and twin.save_pretrained.args[0] is twin
+    assert torch.equal(decode(model), before) and twin.save_pretrained.__self__ is twin
 
 
 def test_other_calls_stay_eager(model, replays):
