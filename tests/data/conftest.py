@@ -1,5 +1,5 @@
 import pytest
-from calibration.reading import sequences
+from data.reading import sequences
 
 
 @pytest.fixture

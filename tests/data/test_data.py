@@ -7,7 +7,7 @@ import json
 import datasets
 import pytest
 import torch
-from calibration.reading import sequences
+from data.reading import sequences
 
 from coquant import calibrate
 from coquant.data import files

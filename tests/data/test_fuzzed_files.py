@@ -8,8 +8,8 @@ import traceback
 
 import datasets
 import pytest
-from calibration.reading import sequences
-from calibration.test_data import CONTENTS, ROWS
+from data.reading import sequences
+from data.test_data import CONTENTS, ROWS
 
 from fuzzing import bounded, damage_json, damaged_bytes
 from helpers import ROOT

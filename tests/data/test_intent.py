@@ -7,7 +7,7 @@ import datasets
 import pandas as pd
 import pytest
 import torch
-from calibration.reading import sequences
+from data.reading import sequences
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from coquant.data.batches import example_inputs
