@@ -44,7 +44,7 @@ def make_batches(
     if data is None:
         if not model.can_generate():
             raise ValueError("This model cannot write its own text; pass calibration data.")
-        return _group(sample_windows(model, count, length, seed))
+        return _group(sample_windows(model, count, length, seed, tokenizer))
     characters = characters_needed(count * length)
     first, rows = _peek(rows_of(data, characters))
     if holds_tokens(first):

@@ -1,6 +1,9 @@
 """The first of the two calls that quantize a model."""
 
+import os
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 
 import torch
 from torch import nn
@@ -11,6 +14,8 @@ from coquant.data.seq2seq import feature_batches, has_decoder_side, with_decoder
 from coquant.models.adapters import without_wrapper
 from coquant.models.linears import convert_conv1d
 from coquant.models.offload import stored
+from coquant.quantize.measurements import open_folder
+from coquant.quantize.own_text import OwnText, own_tokenizer, writes_text
 from coquant.structure.parts import Batch, Structure
 from coquant.structure.probe import check_servable, probe
 from coquant.system.spinning import threads_that_sleep
@@ -24,6 +29,17 @@ class Calibration:
     model: nn.Module
     batches: list[Batch]
     structure: Structure
+    own_text: OwnText | None = None
+    is_sampled: bool = False  # whether `batches` are the model's own text
+    measurements: Path | None = None
+
+    @cached_property
+    def all_batches(self) -> list[Batch]:
+        """With the model's own text beside the data. It is written when it is first needed."""
+        if self.own_text is None or self.is_sampled:
+            return self.batches
+        with threads_that_sleep():
+            return self.batches + self.own_text.beside(self.batches)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.batches)} batches, {len(self.structure.sites)} sites"
@@ -38,6 +54,8 @@ def calibrate(
     samples: int | None = None,
     seq_len: int | None = None,
     seed: int = 0,
+    own_text: bool = True,
+    measurements: str | os.PathLike[str] | None = None,
 ) -> Calibration:
     """Bind calibration data to a model, for `coquant_config`. The model's outputs do not change.
 
@@ -46,8 +64,12 @@ def calibrate(
     Text is cut into `samples` (32) windows of `seq_len` (512) tokens. Token ids are used as given,
     unless those two limit them. An encoder-decoder takes its encoder's inputs, as texts or as its
     processor's features, and writes the decoder's side itself.
+
+    A language model with a tokenizer adds varied text of its own to the data, unless `own_text` is
+    False. With a folder as `measurements`, what is measured on the float model is kept there, and
+    serves every later size and recipe.
     """
-    calibration = prepare(model, data, tokenizer, samples, seq_len, seed)
+    calibration = prepare(model, data, tokenizer, samples, seq_len, seed, own_text, measurements)
     convert_conv1d(calibration.model)
     return calibration
 
@@ -60,6 +82,8 @@ def prepare(
     samples: int | None,
     seq_len: int | None,
     seed: int,
+    own_text: bool = True,
+    measurements: str | os.PathLike[str] | None = None,
 ) -> Calibration:
     """Every check and the tokens, with the model left exactly as it is."""
     if not isinstance(model, nn.Module):
@@ -67,12 +91,20 @@ def prepare(
     model = without_wrapper(model)
     check_servable(model)
     check_finite_weights(model)
-    if has_decoder_side(model):
+    if data is None and not own_text:
+        raise ValueError("Without its own text, the model needs calibration data.")
+    folder = None if measurements is None else open_folder(measurements)
+    own = None
+    if own_text and writes_text(model):
+        own = OwnText(model, tokenizer or own_tokenizer(model), samples, seq_len, seed, folder)
+    if own and data is None:
+        batches = own.alone()
+    elif has_decoder_side(model):
         batches = _pairs(model, data, tokenizer, samples, seq_len, seed)
     else:
         batches = make_batches(model, data, tokenizer, samples, seq_len, seed)
     example = batches[0].example() if isinstance(model, PreTrainedModel) else batches[0]
-    return Calibration(model, batches, probe(model, example))
+    return Calibration(model, batches, probe(model, example), own, data is None, folder)
 
 
 def _pairs(

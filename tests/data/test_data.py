@@ -155,7 +155,7 @@ def test_the_model_samples_its_own_text_by_seed():
         != sequences(model, None, samples=6, seq_len=12, seed=1)
     )
     ids = torch.tensor(own[::2])
-    assert torch.nn.functional.cross_entropy(logits(model, ids)[:, :-1].mT, ids[:, 1:]) < 3
+    assert torch.nn.functional.cross_entropy(logits(model, ids)[:, 1:-1].mT, ids[:, 2:]) < 3
 
 
 @pytest.mark.parametrize(
