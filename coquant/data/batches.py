@@ -11,7 +11,11 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
+from coquant.data.images import is_processor, load_processor, picture_batches, set_aside
+from coquant.data.inputs import calls_in, media_left_out, reads
+from coquant.data.pictures import Picture
 from coquant.data.records import documents
+from coquant.data.repeats import SeenText
 from coquant.data.sampling import sample_windows
 from coquant.data.skipping import MOST_SKIPPED, Skipped, warn_of
 from coquant.data.sources import is_corpus, is_stream, rows_of
@@ -45,18 +49,58 @@ def make_batches(
         if not model.can_generate():
             raise ValueError("This model cannot write its own text; pass calibration data.")
         return _group(sample_windows(model, count, length, seed, tokenizer))
-    characters = characters_needed(count * length)
-    first, rows = _peek(rows_of(data, characters))
+    first, rows = _peek(rows_of(data, characters_needed(count * length)))
     if holds_tokens(first):
-        given = _first_sequences(rows, count if samples or is_corpus(data) else None)
+        calls, given = _first_inputs(model, rows, count if samples or is_corpus(data) else None)
         windows = [ids[: length if seq_len else None] for ids in given]
-        _warn_of_padding(model, windows)
+        _warn_of_special_tokens(model, windows, calls)
     else:
-        tokenizer = tokenizer or load_tokenizer(model.name_or_path)
-        texts = list(texts_of(documents(rows), tokenizer, characters))
-        windows = windows_of(texts, tokenizer, count, length, seed, join=reads_texts_joined(model))
-    _check_tokens(model, windows)
-    return _group(windows)
+        pictures, windows = _read_documents(model, rows, tokenizer, count, length, seed)
+        calls = _with_images(model, pictures, tokenizer, count * length, seed)
+    _check_tokens(model, [*windows, *sequences_of(calls)])
+    return calls + _group(windows)
+
+
+def _read_documents(
+    model: PreTrainedModel,
+    rows: Iterable[object],
+    tokenizer: Any,
+    count: int,
+    length: int,
+    seed: int,
+) -> tuple[list[Picture], list[Tensor]]:
+    """Up to `count` pictures, if the model reads them, and as many windows of text."""
+    found, pictures = documents(rows), list[Picture]()
+    if reads(model, "pixel_values") and model.can_generate():
+        found = set_aside(found, pictures, count)
+    tokenizer = text_tokenizer(tokenizer) or load_tokenizer(model.name_or_path)
+    texts = list(texts_of(found, tokenizer, characters_needed(count * length)))
+    return pictures, windows_of(
+        texts, tokenizer, count, length, seed, join=reads_texts_joined(model)
+    )
+
+
+def _with_images(
+    model: PreTrainedModel,
+    pictures: list[Picture],
+    tokenizer: Any,
+    tokens: int,
+    seed: int,
+    seen: Iterable[Batch] = (),
+) -> list[Batch]:
+    if not pictures:
+        return []
+    processor = tokenizer if is_processor(tokenizer) else load_processor(model)
+    return picture_batches(model, pictures, processor, tokens, seed, seen)
+
+
+def text_tokenizer(tokenizer: Any) -> Any:
+    """A processor holds one."""
+    return tokenizer.tokenizer if is_processor(tokenizer) else tokenizer
+
+
+def sequences_of(batches: Iterable[Batch]) -> list[Tensor]:
+    return [ids for batch in batches if batch.tokens is not None for ids in batch.tokens]
 
 
 def held_out_windows(
@@ -67,15 +111,17 @@ def held_out_windows(
     seq_len: int | None,
     seed: int,
 ) -> list[Tensor]:
-    """A few more windows from the source of `seen`, if it has any that are not among those."""
-    rows = {tuple(row) for batch in seen for row in batch.kwargs["input_ids"].tolist()}
+    """A few more windows from the source of `seen`, if it has any text that is not in those."""
+    rows = sequences_of(seen)
     count = min(_HELD_OUT, -(-len(rows) // 4))
     if data is None:  # short ones, since each token costs a step
         return sample_windows(model, 2 * count, min(window_length(model, seq_len), 128), seed + 1)
     with warnings.catch_warnings(action="ignore"):  # calibration has given them already
         more = make_batches(model, data, tokenizer, len(rows) + count, seq_len, seed + 1)
-    fresh = [row for batch in more for row in batch.kwargs["input_ids"] if len(row) > 1]
-    fresh = [row for row in fresh if tuple(row.tolist()) not in rows]
+    known = SeenText(rows)
+    fresh = [
+        row for row in sequences_of(more) if len(row) > 1 and known.marks(row).float().mean() < 0.5
+    ]
     return fresh[:: max(1, len(fresh) // count)][:count]
 
 
@@ -115,29 +161,53 @@ def _peek(rows: Iterable[object]) -> tuple[object, Iterator[object]]:
     return seen[-1], chain(seen, iterator)
 
 
-def _first_sequences(rows: Iterable[object], count: int | None) -> list[Tensor]:
+def _first_inputs(
+    model: PreTrainedModel, rows: Iterable[object], count: int | None
+) -> tuple[list[Batch], list[Tensor]]:
+    """The calls that have more than token ids, and the other sequences."""
+    calls: list[Batch] = []
     sequences: list[Tensor] = []
     skipped = []
     for row in rows:
-        found = [] if row is None or isinstance(row, Skipped) else list(sequences_in(row))
-        if not found:
+        own = calls_in(model, row)
+        found = [] if own or row is None or isinstance(row, Skipped) else list(sequences_in(row))
+        if not own and not found:
             skipped.append(row if isinstance(row, Skipped) else Skipped("rows without tokens"))
+        skipped += media_left_out(model, row)
+        calls += own
         sequences += found
-        if count and (len(sequences) >= count or len(skipped) >= MOST_SKIPPED):
+        if count and (len(calls) + len(sequences) >= count or len(skipped) >= MOST_SKIPPED):
             break
     # Beside real sequences, those of only 0 and 1 are masks that came apart from their ids.
     real = [ids for ids in sequences if len(ids) < 4 or not is_binary(ids)] or sequences
     warn_of([*skipped, Skipped("masks among the token ids", len(sequences) - len(real))])
-    return real[:count]
+    return calls[:count], real[:count]
 
 
-def _warn_of_padding(model: PreTrainedModel, windows: list[Tensor]) -> None:
-    pad = getattr(model.config, "pad_token_id", None)
+def _warn_of_special_tokens(
+    model: PreTrainedModel, windows: list[Tensor], calls: list[Batch]
+) -> None:
+    """Token ids are used as they are given, even where they look like a mistake."""
+    config = model.config.get_text_config()
+    pad, start = (getattr(config, f"{name}_token_id", None) for name in ("pad", "bos"))
     ends = ((window[:4].tolist(), window[-4:].tolist()) for window in windows)
     if padded := sum([pad] * 4 in own for own in ends):
         warnings.warn(
             f"{padded} sequences look padded, and their padding is calibrated on. Pass input_ids "
             "with their attention_mask.",
+            stacklevel=5,
+        )
+    if not all(call.kwargs.get("attention_mask", torch.ones(1)).all() for call in calls):
+        warnings.warn(
+            "A batch's images or sounds cannot be dealt out to its sequences, so its padding is "
+            "calibrated on. Give the processor one sample at a time.",
+            stacklevel=5,
+        )
+    openings = (ids[:3].tolist() for ids in (*windows, *sequences_of(calls)))
+    if doubled := sum(own[:2] == [start, start] != own[1:] for own in openings):
+        warnings.warn(
+            f"{doubled} sequences open with two start tokens (BOS). A chat template writes one, "
+            "so tokenize its text with add_special_tokens=False.",
             stacklevel=5,
         )
 

@@ -1,90 +1,126 @@
-"""Conversations, in the forms that data sets keep them, as text."""
+"""A conversation as the text that the model is shown."""
 
-import ast
-import contextlib
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from transformers import PreTrainedTokenizerBase
 
-Message = dict[str, Any]
+from coquant.data.messages import (
+    Message,
+    as_json,
+    first_of,
+    standard_messages,
+    standard_tools,
+    text_in,
+)
+from coquant.data.skipping import Skipped
 
-_ROLES = {"human": "user", "gpt": "assistant", "function_call": "assistant", "observation": "tool"}
-_LONGEST_LITERAL = 2**18  # characters: Python's parser takes a hundred times their memory
+SYSTEM_KEYS = ("system", "system_prompt", "systemInstruction", "system_instruction", "instructions")
+TOOL_KEYS = ("tools", "functions")
 
 
 class Chat(NamedTuple):
     messages: list[Message]
-    tools: list[Any] | None
-    other_parts: int  # images and the like, which were left out
+    tools: list[object]
+    system: str  # a system prompt that was kept beside the messages
+    skipped: list[Skipped]  # images and the like, which the messages could not hold
 
 
-def is_chat(value: object) -> bool:
-    return (
-        isinstance(value, list | tuple)
-        and all(isinstance(item, Mapping) and item.keys() & {"role", "from"} for item in value)
-        and any(item.keys() & {"content", "value", "tool_calls"} for item in value)
-    )
+def chat_of(given: Sequence[Message], row: Mapping[Any, Any] | None = None) -> Chat:
+    """`row` is what holds the messages, and perhaps their tools and system prompt."""
+    messages, skipped = standard_messages(given)
+    system = first_of(row or {}, SYSTEM_KEYS)
+    if isinstance(system, Mapping):
+        system = system.get("parts")
+    if not isinstance(system, str | list) or messages[0]["role"] == "system":
+        system = ""
+    tools = standard_tools(first_of(row or {}, TOOL_KEYS))
+    return Chat(messages, tools, text_in(system, skipped).strip(), skipped)
 
 
-def decoded(value: object) -> object:
-    """A table's cell holds a list as JSON, or as Python prints it."""
-    if isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
-        with contextlib.suppress(ValueError, RecursionError):
-            return json.loads(value, strict=False)
-        with contextlib.suppress(ValueError, RecursionError, SyntaxError, TypeError, MemoryError):
-            return ast.literal_eval(value) if len(value) < _LONGEST_LITERAL else value
-    return value
-
-
-def chat_of(given: Sequence[Mapping[str, object]], tools: object = None) -> Chat:
-    """Every message gets a role and a text, which is what templates count on."""
-    messages, other_parts = [], 0
-    for message in map(_without_gaps, given):
-        if "role" not in message:
-            speaker = str(message.pop("from", "user"))
-            message["role"] = _ROLES.get(speaker, speaker)
-        content = message.get("content", message.pop("value", ""))
-        parts = content if isinstance(content, list) else [content]
-        texts = [text for text in map(_text_of, parts) if text is not None]
-        other_parts += len(parts) - len(texts)
-        if isinstance(calls := decoded(message.get("tool_calls")), list):
-            message["tool_calls"] = [*map(decoded, calls)]
-        messages.append(message | {"content": "\n".join(texts)})
-    tools = decoded(tools)
-    return Chat(messages, tools if isinstance(tools, list) and tools else None, other_parts)
-
-
-def _without_gaps(message: Mapping[str, object]) -> Message:
-    """Arrow gives each message every other one's keys, and templates test for a key's presence."""
-    present = {key: value for key, value in message.items() if value is not None}
-    return {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in present.items()}
-
-
-def _text_of(part: object) -> str | None:
-    if isinstance(part, Mapping) and part.get("type") not in (None, "text"):
-        return part["text"] if isinstance(part.get("text"), str) else None
-    if isinstance(part, Mapping) and isinstance(part.get("text"), str):
-        return part["text"]
-    return part if isinstance(part, str) else _as_json(part)  # such as a tool's result
-
-
-def _as_json(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False, skipkeys=True, default=str)
-
-
-def render(chat: Chat, tokenizer: PreTrainedTokenizerBase) -> str:
+def render(chat: Chat, tokenizer: PreTrainedTokenizerBase) -> tuple[str, list[Skipped]]:
+    """Also returns what the text does not show."""
     if not getattr(tokenizer, "chat_template", None):
-        return "\n".join(map(_plainly, chat.messages))
-    tools = {"tools": chat.tools} if chat.tools else {}
-    try:
-        return tokenizer.apply_chat_template(chat.messages, tokenize=False, **tools)
-    except Exception as error:  # templates raise their own kinds
-        raise ValueError(f"The model's chat template refuses a conversation: {error}") from None
+        tools = [f"tools: {as_json(chat.tools)}"] if chat.tools else []
+        return "\n".join([*tools, *map(_plainly, with_system(chat))]), chat.skipped
+
+    def text_of(messages: list[Message], tools: list[object]) -> str:
+        return tokenizer.apply_chat_template(messages, tools=tools or None, tokenize=False)
+
+    errors = []
+    for messages in _spellings(chat):
+        if "developer" not in str(tokenizer.chat_template):  # OpenAI's newer word for "system"
+            messages = [m | {"role": "system"} if m["role"] == "developer" else m for m in messages]
+        try:
+            text = text_of(messages, chat.tools)
+        except Exception as error:  # templates raise their own kinds
+            errors.append(error)
+            continue
+        if not _shows_python(text, messages):
+            return text, [*chat.skipped, *_unwritten(text, messages, chat.tools, text_of)]
+    raise ValueError(f"The model's chat template refuses a conversation: {errors[0]}")
+
+
+def with_system(chat: Chat) -> list[Message]:
+    opening = [{"role": "system", "content": chat.system}] if chat.system else []
+    return [*opening, *chat.messages]
+
+
+def _spellings(chat: Chat) -> Iterator[list[Message]]:
+    """The usual one first. Some templates take no system message, and some want a call's arguments
+    as JSON text."""
+    first, *rest = chat.messages
+    folded = [first | {"content": f"{chat.system}\n\n{first['content']}"}, *rest]
+    for messages in (with_system(chat), folded) if chat.system else (chat.messages,):
+        yield messages
+        yield list(map(_with_text_arguments, messages))
+
+
+def _with_text_arguments(message: Message) -> Message:
+    def spelled(function: Message) -> Message:
+        arguments = function["arguments"]
+        return (
+            function if isinstance(arguments, str) else function | {"arguments": as_json(arguments)}
+        )
+
+    calls = [
+        call | {"function": spelled(call["function"])} for call in message.get("tool_calls", ())
+    ]
+    return message | {"tool_calls": calls} if calls else message
+
+
+def _shows_python(text: str, messages: list[Message]) -> bool:
+    """A template that expects JSON text prints a dictionary as Python does."""
+    given = (c["function"]["arguments"] for m in messages for c in m.get("tool_calls", ()))
+    return any(own and isinstance(own, dict) and str(own) in text for own in given)
+
+
+def _unwritten(
+    text: str,
+    messages: list[Message],
+    tools: list[object],
+    text_of: Callable[[list[Message], list[object]], str],
+) -> Iterator[Skipped]:
+    """A template ignores whatever makes no difference to its text."""
+    calls = sum(len(message.get("tool_calls", ())) for message in messages)
+    results = sum(message["role"] == "tool" for message in messages)
+    no_calls = [{key: v for key, v in m.items() if key != "tool_calls"} for m in messages]
+    other_results = [
+        m | {"content": f"{m['content']}?"} if m["role"] == "tool" else m for m in messages
+    ]
+    for what, amount, changed in (
+        ("tool calls", calls, (no_calls, tools)),
+        ("tool results", results, (other_results, tools)),
+        ("tool definitions", len(tools), (messages, [])),
+    ):
+        try:
+            is_ignored = amount and text_of(*changed) == text
+        except Exception:  # then the template does look at it
+            continue
+        if is_ignored:
+            yield Skipped(f"{what} that the model's chat template does not write", amount)
 
 
 def _plainly(message: Message) -> str:
-    calls = _as_json(message["tool_calls"]) if message.get("tool_calls") else ""
+    calls = as_json(message["tool_calls"]) if message.get("tool_calls") else ""
     return f"{message['role']}: {message['content']}{calls}"

@@ -1,24 +1,22 @@
 """Reads documents from files, folders and named data sets, only as far as they are wanted."""
 
 import json
+import random
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from coquant._compat.extras import require
-from coquant.data.chats import is_chat
+from coquant.data.columns import USUAL_COLUMNS, cells_of, is_prose, prose_in
 from coquant.data.decoding import LONGEST_LINE, read_lines
+from coquant.data.exchanges import normal_name
 from coquant.data.folders import data_files, kind
-from coquant.data.records import (
-    USUAL_COLUMNS,
-    Document,
-    documents,
-    is_prose,
-    normal_name,
-    rows_of_columns,
-)
+from coquant.data.messages import is_chat
+from coquant.data.pictures import IMAGE_SUFFIXES, Picture
+from coquant.data.records import Document, documents, rows_of_columns
+from coquant.data.skipping import Skipped, warn_of
 from coquant.data.tables import read_table
 
 LARGEST_JSON = 2**28  # characters: a JSON document cannot be read in part
@@ -34,7 +32,8 @@ _BLANK = re.compile(r"\s*")
 def looks_like_path(text: str) -> bool:
     """A file's name, even with spaces in it, as opposed to a sentence that ends in one."""
     name = Path(text).name if len(text) < 4096 and "\n" not in text else ""
-    return kind(Path(name)) in SUFFIXES and len(name.split()) <= 3 and len(text.split()) <= 6
+    is_data = kind(Path(name)) in (*SUFFIXES, *IMAGE_SUFFIXES)
+    return is_data and len(name.split()) <= 3 and len(text.split()) <= 6
 
 
 def read_source(source: str, column: str | None, characters: int, split: str) -> Iterator[Document]:
@@ -57,10 +56,24 @@ def read_path(
     path = path.expanduser()
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    files = data_files(path, split, SUFFIXES) if path.is_dir() else [path]
-    return chain.from_iterable(
-        documents(_rows(file, column, characters, split), column) for file in files
-    )
+    files, others = data_files(path, split, SUFFIXES) if path.is_dir() else ([path], [])
+    return _read_files(files, others, column, characters, split)
+
+
+def _read_files(
+    files: list[Path], others: list[Skipped], column: str | None, characters: int, split: str
+) -> Iterator[Document]:
+    warn_of(others)
+    images = [file for file in files if kind(file) in IMAGE_SUFFIXES]
+    captions = {image.with_suffix(".txt") for image in images} & {*files}
+    if not any(file.stem == "metadata" for file in files):  # whose rows name the images
+        random.Random(0).shuffle(images)  # which are often sorted by class
+        for image in images:
+            caption = image.with_suffix(".txt")
+            text = _start(caption, characters).strip() if caption in captions else ""
+            yield Picture([image], text or None)
+    for file in sorted({*files} - {*images} - captions):
+        yield from documents(_rows(file, column, characters, split), column, file.parent)
 
 
 def _rows(path: Path, column: str | None, characters: int, split: str) -> Iterable[object]:
@@ -137,12 +150,29 @@ def _unwrapped(value: dict[str, Any], column: str | None, split: str) -> Iterabl
         value = {key: list(item.values()) for key, item in value.items()}  # as pandas writes it
     if isinstance(value.get(split), list):
         return [value[split]]
-    names = (normal_name(column),) if column else (*USUAL_COLUMNS, "input_ids")
+    if _is_keyed(value):
+        return value.values()
+    names = column.lower().split(",") if column else [*USUAL_COLUMNS, "input_ids"]
     named = any(normal_name(key) in names and not _is_rows(value[key]) for key in value)
     lists = {key: item for key, item in value.items() if _is_rows(item) or _is_prose_list(item)}
     if len(lists) == 1 and not named:
-        return list(lists.values())
+        ((key, rows),) = lists.items()
+        rest = {own: item for own, item in value.items() if own != key}
+        is_inside = column and column.lower().startswith(f"{key.lower()}.")
+        if not is_inside and _size(rows[:1000]) >= _size(rest):  # else they are its tags or authors
+            return [rows]
     return [value] if "input_ids" in value else rows_of_columns(value)
+
+
+def _is_keyed(value: dict[str, Any]) -> bool:
+    """Rows under their ids, as in {"doc-1": {"text": ...}, "doc-2": {"text": ...}}."""
+    layouts = {frozenset(row) if isinstance(row, dict) else None for row in value.values()}
+    return len(value) > 1 and len(layouts) == 1 and None not in layouts
+
+
+def _size(value: object) -> int:
+    """Of the prose in it."""
+    return prose_in([cell for _, cell in cells_of({"": value}, pairs=False)])
 
 
 def _is_rows(value: object) -> bool:

@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from coquant.data.skipping import Skipped, warn_of
+from coquant.data.pictures import IMAGE_SUFFIXES
+from coquant.data.skipping import Skipped
 
 _SPLITS = {
     "train": {"train", "training"},
@@ -19,13 +20,18 @@ _PAPERS = re.compile(r"(?i)(readme|licen[cs]e)\b|readme_|(copying|notice|changel
 _BOOKKEEPING = re.compile(r"dataset[_-](infos?|dict|metadata)\.json|cache-\w+\.arrow")
 
 
-def data_files(folder: Path, split: str, suffixes: tuple[str, ...]) -> list[Path]:
-    """In name order. One warning counts the others."""
+def data_files(
+    folder: Path, split: str, suffixes: tuple[str, ...]
+) -> tuple[list[Path], list[Skipped]]:
+    """In name order, and a count of the others."""
     files = sorted(path for path in folder.rglob("*") if _is_content(path, folder))
+    images = sum(kind(path) in IMAGE_SUFFIXES for path in files)
     papers = [path for path in files if _PAPERS.match(path.name)]
     data = [path for path in files if kind(path) in suffixes and not _PAPERS.match(path.name)]
+    if images >= len(data):  # else they illustrate the documents
+        data = sorted([*data, *(path for path in files if kind(path) in IMAGE_SUFFIXES)])
     if not data:
-        raise ValueError(f"{folder} holds no data files ({', '.join(suffixes)}).")
+        raise ValueError(f"{folder} holds no images and no data files ({', '.join(suffixes)}).")
     splits = {path: _split_of(path.relative_to(folder)) for path in data}
     present = set(splits.values())
     best = next(name for name in _PREFERENCES[split] if name in present)
@@ -36,8 +42,7 @@ def data_files(folder: Path, split: str, suffixes: tuple[str, ...]) -> list[Path
         chosen = [path for path in data if split == "test" or splits[path] != "test"]
     others = sorted(set(files) - set(chosen))
     examples = ", ".join(str(path.relative_to(folder)) for path in others[:3])
-    warn_of([Skipped(f"files that are not {split} data, such as {examples}", len(others))])
-    return chosen
+    return chosen, [Skipped(f"files that are not {split} data, such as {examples}", len(others))]
 
 
 def kind(path: Path) -> str:

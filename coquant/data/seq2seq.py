@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 from transformers import LogitsProcessorList, PreTrainedModel
 
+from coquant.data.skipping import Skipped, warn_of
 from coquant.models.offload import execution_device
 from coquant.models.upcasting import upcasting
 from coquant.structure.parts import Batch
@@ -18,6 +18,7 @@ from coquant.structure.watching import evaluating, run
 
 LONGEST = 64  # tokens written for one input
 _POSITIONS_AT_ONCE = 8192
+_WRITTEN = ("labels", "decoder_input_ids", "decoder_attention_mask")  # by the model itself
 
 Inputs = dict[str, Tensor]  # the encoder's arguments, for one sequence
 
@@ -26,7 +27,11 @@ def has_decoder_side(model: nn.Module) -> bool:
     """An encoder on its own still carries the whole model's config."""
     if not isinstance(model, PreTrainedModel) or not model.config.is_encoder_decoder:
         return False
-    return "decoder_input_ids" in inspect.signature(model.forward).parameters
+    return "decoder_input_ids" in _arguments(model)
+
+
+def _arguments(model: PreTrainedModel) -> Iterable[str]:
+    return inspect.signature(model.forward).parameters
 
 
 def feature_batches(model: PreTrainedModel, data: Any, count: int) -> list[Batch]:
@@ -36,13 +41,20 @@ def feature_batches(model: PreTrainedModel, data: Any, count: int) -> list[Batch
     is_one = isinstance(data, Mapping | Tensor | np.ndarray)
     if not is_one and (isinstance(data, str | bytes) or not isinstance(data, Iterable)):
         raise ValueError(problem)
-    sequences = (
-        row for item in ([data] if is_one else data) for row in _rows(model, item, problem)
-    )
-    batches = [Batch((), row) for row in islice(sequences, count)]
+    batches: list[Batch] = []
+    skipped = []
+    for item in [data] if is_one else data:
+        batches += [Batch((), row) for row in _rows(model, item, problem)]
+        given = item if isinstance(item, Mapping) else {}
+        unused = [key for key in given if key not in (name, "attention_mask")]
+        inputs = [key for key in unused if key in _arguments(model) and key not in _WRITTEN]
+        skipped += [Skipped(f"rows' {key}, which this model is not given") for key in inputs]
+        if len(batches) >= count:
+            break
+    warn_of(skipped)
     if not batches:
         raise ValueError(f"The calibration data is empty. {problem}")
-    return batches
+    return batches[:count]
 
 
 def _rows(model: PreTrainedModel, item: object, problem: str) -> Iterator[Inputs]:

@@ -12,9 +12,9 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
-from coquant.data.chats import is_chat
 from coquant.data.files import STRUCTURED, looks_like_path, read_path
 from coquant.data.folders import kind
+from coquant.data.messages import is_chat
 from coquant.data.records import rows_of_columns
 from coquant.data.tokens import is_array, is_one_batch
 

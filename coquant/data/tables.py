@@ -1,34 +1,37 @@
-"""Reads CSV and TSV files as spreadsheets and people write them."""
+"""Finds the header of a CSV or TSV file, as spreadsheets and people write them."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 
-from coquant.data.decoding import LONGEST_LINE, read_lines
-from coquant.data.records import USUAL_COLUMNS, is_prose, normal_name
+from coquant.data.columns import USUAL_COLUMNS, is_prose
+from coquant.data.delimited import Cells, filled, read_cells
+from coquant.data.exchanges import normal_name
 from coquant.data.skipping import Skipped
 
-Cells = list[str]
+Names = tuple[str, ...]  # that the text column may have
 
 _HIGHEST_HEADER = 6  # rows that may be titles, notes and headers
 
 
 def read_table(path: Path, column: str | None) -> Iterator[dict[str, str] | Skipped]:
-    rows = _split(path)
+    rows = read_cells(path)
     first = list(islice(rows, 20))
     if not first:
         return
-    names = (normal_name(column),) if column else USUAL_COLUMNS
-    header, body = _find_header(first, names, path)
-    yield Skipped(f"rows of titles or further headers in {path.name}", body - 1)
+    names = tuple(map(normal_name, (column, *column.split(",")))) if column else USUAL_COLUMNS
+    places = _header_rows(first, names)
+    body = places.stop
+    header = _choose_header(first[places.start : body], first[body:], names, path)
+    if body > 1:
+        yield Skipped(f"rows of titles or further headers in {path.name}", body - 1)
     if not _named(header, names) and any(len(cell.split()) > 3 for cell in header):
         yield Skipped(f"row of {path.name} that was taken for its header")
     keys = _distinct(header)
     for row in chain(first[body:], rows):
-        if _filled(row[len(header) :]):
+        if filled(row[len(header) :]):
             raise ValueError(
                 f"{path} has a row with more cells than its header: {row!r:.60}. Put quotes "
                 "around text that holds the delimiter."
@@ -39,54 +42,57 @@ def read_table(path: Path, column: str | None) -> Iterator[dict[str, str] | Skip
             yield dict(zip(keys, row, strict=False))
 
 
-def _find_header(rows: list[Cells], names: tuple[str, ...], path: Path) -> tuple[Cells, int]:
-    """The row that names the columns, and the number of the first row of data."""
+def _header_rows(rows: list[Cells], names: Names) -> range:
+    """The first row that names the text column, else the first that is no title; and the next row
+    too, if it holds names rather than data."""
     top = range(min(len(rows), _HIGHEST_HEADER))
-    naming = (n for n in top if _is_names(rows[n]) and _text_columns(rows[n], rows[n + 1 :], names))
-    wide = (n for n in top if _filled(rows[n]) > 1 or _named(rows[n], names))
-    number = next(naming, next(wide, 0))
-    upper, lower, body = rows[number], rows[number + 1 : number + 2], rows[number + 2 :]
-    if not body or not _is_second_header(upper, lower[0], body, names):
-        return upper, number + 1
-    above, below = (_text_columns(row, body, names) for row in (upper, lower[0]))
-    if _spans_columns(upper, lower[0]):
-        return lower[0], number + 2
-    if above and below and above != below:
-        raise ValueError(
-            f"{path} has two header rows, which name different columns as the text: "
-            f"{upper!r:.60} and {lower[0]!r:.60}. Remove one of them."
-        )
-    return lower[0] if below and not above else upper, number + 2
+    naming = [n for n in top if _is_names(rows[n]) and _text_columns(rows[n], rows[n + 1 :], names)]
+    wide = [n for n in top if filled(rows[n]) > 1 or _named(rows[n], names)]
+    first = [*naming, *wide, 0][0]
+    has_second = len(rows) > first + 2 and _is_second_header(rows[first:], names)
+    return range(first, first + 1 + has_second)
 
 
-def _is_second_header(
-    upper: Cells, lower: Cells, body: list[Cells], names: tuple[str, ...]
-) -> bool:
-    """It holds names, and one of them is the text's or does not belong among the cells below."""
+def _is_second_header(rows: list[Cells], names: Names) -> bool:
+    """Of `rows[1]`: it has names above numbers, names the text column, or divides a group."""
+    upper, lower, *body = rows
+    if not _is_names(lower):
+        return False
     columns = [(cell, _column(body, place)) for place, cell in enumerate(lower) if cell.strip()]
     over_numbers = any(below and all(map(_is_number, below)) for _, below in columns)
     over_prose = any(not is_prose(cell) and all(map(is_prose, below)) for cell, below in columns)
-    return _is_names(lower) and (
-        bool(_text_columns(lower, body, names))
-        or (over_numbers and (over_prose or not any(map(is_prose, lower))))
-        or (over_prose and _spans_columns(upper, lower))
-    )
+    if over_numbers and (over_prose or not any(map(is_prose, lower))):
+        return True
+    return bool(_text_columns(lower, body, names)) or (over_prose and _spans_columns(upper, lower))
+
+
+def _choose_header(headers: list[Cells], body: list[Cells], names: Names, path: Path) -> Cells:
+    """The one that names the text column, else the first. Names of groups do not count."""
+    if len(headers) == 2 and _spans_columns(*headers):
+        return headers[1]
+    naming = [header for header in headers if _text_columns(header, body, names)]
+    if len({tuple(_text_columns(header, body, names)) for header in naming}) > 1:
+        raise ValueError(
+            f"{path} has two header rows, which name different columns as the text: "
+            f"{naming[0]!r:.60} and {naming[1]!r:.60}. Remove one of them."
+        )
+    return (naming or headers)[0]
 
 
 def _spans_columns(upper: Cells, lower: Cells) -> bool:
     """A name for a group of columns is repeated, or is followed by the blanks of merged cells."""
     pairs = list(zip_longest(upper, lower, fillvalue=""))[1:]  # an index often has no name
     merged = any(below.strip() and not above.strip() for above, below in pairs)
-    return merged or _filled(upper) > len({*upper} - {""})
+    return merged or filled(upper) > len({*upper} - {""})
 
 
-def _text_columns(header: Cells, body: list[Cells], names: tuple[str, ...]) -> list[int]:
+def _text_columns(header: Cells, body: list[Cells], names: Names) -> list[int]:
     """A name counts only above prose: "text" may also be a cell in a column of types."""
     columns = {place: _column(body, place) for place in _named(header, names)}
     return [place for place, cells in columns.items() if 2 * sum(map(is_prose, cells)) > len(cells)]
 
 
-def _named(row: Cells, names: tuple[str, ...]) -> list[int]:
+def _named(row: Cells, names: Names) -> list[int]:
     return [place for place, cell in enumerate(row) if normal_name(cell) in names]
 
 
@@ -102,10 +108,6 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?\d[\d.,]*", cell.strip()))
 
 
-def _filled(row: Cells) -> int:
-    return sum(bool(cell.strip()) for cell in row)
-
-
 def _distinct(header: Cells) -> Cells:
     """Of two columns with one name, neither may hide the other."""
     counts = Counter(map(normal_name, header))
@@ -113,45 +115,3 @@ def _distinct(header: Cells) -> Cells:
         cell if counts[normal_name(cell)] == 1 else f"{cell} {place}".strip()
         for place, cell in enumerate(header, 1)
     ]
-
-
-def _split(path: Path) -> Iterator[Cells]:
-    lines = read_lines(path)
-    start = list(islice(lines, 200))
-    while start and not start[0].strip(" \n\t,;"):
-        del start[0]
-    if start and (declared := re.fullmatch(r'"?sep=([^" ])"?\n', start[0])):
-        delimiter, start = declared[1], start[1:]
-    else:
-        delimiter = _delimiter(start, "\t" if ".tsv" in path.name.lower() else ",")
-    return _rows(chain(start, lines), delimiter, path)
-
-
-def _delimiter(lines: list[str], usual: str) -> str:
-    """The one that splits the first rows evenly."""
-
-    def evenness(delimiter: str) -> float:
-        rows = [len(row) for row in islice(_rows(lines, delimiter, None), 20)]
-        common = max(rows, key=rows.count, default=1)
-        in_header = common in rows[:1] or rows.count(common) > max(2, len(rows) / 2)
-        return rows.count(common) if common > 1 and in_header else 0
-
-    best = max((usual, ",", ";", "\t", "|"), key=evenness)
-    return best if evenness(best) else "\x1f"  # one column, whose text may hold any of them
-
-
-def _rows(lines: Iterable[str], delimiter: str, path: Path | None) -> Iterator[Cells]:
-    """Rows that are not blank. Without a path, the lines are a sample and may end mid-row."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=path is not None)
-    while True:
-        before = csv.field_size_limit(LONGEST_LINE)  # a global setting, so it is put back
-        try:
-            row = next(reader, None)
-        except csv.Error as error:
-            raise ValueError(f"{path}, line {reader.line_num}, is not valid CSV: {error}") from None
-        finally:
-            csv.field_size_limit(before)
-        if row is None:
-            return
-        if _filled(row):
-            yield row

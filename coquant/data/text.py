@@ -7,6 +7,7 @@ from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 
 from coquant.data.chats import Chat, render
+from coquant.data.pictures import Picture
 from coquant.data.records import Document
 from coquant.data.skipping import MOST_SKIPPED, Skipped, warn_of
 
@@ -20,28 +21,31 @@ def texts_of(
     documents: Iterable[Document], tokenizer: PreTrainedTokenizerBase, characters: int
 ) -> Iterator[str]:
     """Up to `characters` in all. One warning counts what was skipped on the way."""
-    skipped = []
+    skipped: list[Skipped] = []
     for document in documents:
-        if isinstance(document, Skipped):
-            skipped.append(document)
-        else:
-            text = _clean(_text_of(document, tokenizer)[:characters])
-            yield text
+        text, left_out = _text_of(document, tokenizer)
+        skipped += [own for own in left_out if own.amount]
+        if text is not None:
+            yield (text := _clean(text[:characters]))
             characters -= len(text) + 2
-        if isinstance(document, Chat) and document.other_parts:
-            skipped.append(Skipped("parts of chats that are not text", document.other_parts))
         if characters <= 0 or len(skipped) >= MOST_SKIPPED:
             break
     warn_of(skipped)
 
 
-def _text_of(document: Document, tokenizer: PreTrainedTokenizerBase) -> str:
+def _text_of(
+    document: Document, tokenizer: PreTrainedTokenizerBase
+) -> tuple[str | None, list[Skipped]]:
     if isinstance(document, str):
-        return document
-    if not isinstance(document, Chat):
-        raise ValueError("The data holds token ids where text is needed; pass its text.")
-    text = render(document, tokenizer)
-    return text.removeprefix(tokenizer.bos_token or "") if _wrapping(tokenizer)[0] else text
+        return document, []
+    if isinstance(document, Chat):
+        return render(document, tokenizer)
+    if isinstance(document, Skipped):
+        return None, [document]
+    if isinstance(document, Picture):
+        text, skipped = _text_of(document.text, tokenizer) if document.text else (None, [])
+        return text, [*skipped, Skipped("images, where only text is read", len(document.sources))]
+    raise ValueError("The data holds token ids where text is needed; pass its text.")
 
 
 def _clean(text: str) -> str:
@@ -74,9 +78,11 @@ def windows_of(
     *,
     join: bool,
 ) -> list[Tensor]:
-    """Each window gets the special tokens that the tokenizer puts around a text. An encoder sees
-    its texts one by one, as it will in use; a decoder sees them joined."""
-    before, after = (torch.tensor(ids, dtype=torch.long) for ids in _wrapping(tokenizer))
+    """Each window gets the special tokens that the tokenizer puts around a text, once. An encoder
+    sees its texts one by one, as it will in use; a decoder sees them joined."""
+    before, after = _wrapping(tokenizer)
+    opening = "".join(tokenizer.convert_ids_to_tokens(before))
+    texts = [_without_opening(text, opening) for text in texts]
     room = max(length - len(before) - len(after), 1)
     if join:
         windows = spread_windows(tokenize("\n\n".join(texts), tokenizer), count, room, seed)
@@ -87,7 +93,21 @@ def windows_of(
                 break
             windows.append(window)
             budget -= len(window)
-    return [torch.cat([before, window, after]) for window in windows if len(window)]
+    return [_wrapped(window.tolist(), before, after) for window in windows if len(window)]
+
+
+def _without_opening(text: str, opening: str) -> str:
+    """A chat template writes the start token itself."""
+    while opening and text.lstrip().startswith(opening):
+        text = text.lstrip().removeprefix(opening)
+    return text
+
+
+def _wrapped(ids: list[int], before: list[int], after: list[int]) -> Tensor:
+    """A window may happen to start or end where the text has these tokens already."""
+    before = [] if ids[: len(before)] == before else before
+    after = [] if ids[-len(after) :] == after else after
+    return torch.tensor([*before, *ids, *after])
 
 
 def _wrapping(tokenizer: PreTrainedTokenizerBase) -> tuple[list[int], list[int]]:

@@ -1,6 +1,7 @@
 """The first of the two calls that quantize a model."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,8 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.data.batches import SAMPLES, make_batches
+from coquant.data.batches import SAMPLES, make_batches, sequences_of, text_tokenizer
+from coquant.data.repeats import SeenText
 from coquant.data.seq2seq import feature_batches, has_decoder_side, with_decoder_side
 from coquant.models.adapters import without_wrapper
 from coquant.models.linears import convert_conv1d
@@ -19,6 +21,8 @@ from coquant.quantize.own_text import OwnText, own_tokenizer, writes_text
 from coquant.structure.parts import Batch, Structure
 from coquant.structure.probe import check_servable, probe
 from coquant.system.spinning import threads_that_sleep
+
+_MOST_REPEATED = 0.5  # a preference pair holds its prompt twice, and stays below this
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +100,8 @@ def prepare(
     folder = None if measurements is None else open_folder(measurements)
     own = None
     if own_text and writes_text(model):
-        own = OwnText(model, tokenizer or own_tokenizer(model), samples, seq_len, seed, folder)
+        writer = text_tokenizer(tokenizer) or own_tokenizer(model)
+        own = OwnText(model, writer, samples, seq_len, seed, folder)
     if own and data is None:
         batches = own.alone()
     elif has_decoder_side(model):
@@ -104,7 +109,26 @@ def prepare(
     else:
         batches = make_batches(model, data, tokenizer, samples, seq_len, seed)
     example = batches[0].example() if isinstance(model, PreTrainedModel) else batches[0]
-    return Calibration(model, batches, probe(model, example), own, data is None, folder)
+    calibration = Calibration(model, batches, probe(model, example), own, data is None, folder)
+    if data is not None:
+        _warn_of_narrow_data(calibration)
+    return calibration
+
+
+def _warn_of_narrow_data(calibration: Calibration) -> None:
+    """Now, while it costs the user nothing to start again."""
+    if not all(batch.is_text for batch in calibration.batches):
+        return
+    windows, own = sequences_of(calibration.batches), calibration.own_text
+    tokens = sum(map(len, windows))
+    widest = max(site.width for site in calibration.structure.sites)
+    if (share := SeenText(windows).repeated_share) > _MOST_REPEATED:
+        problem = f"{share:.0%} of it repeats text that it already holds"
+    elif tokens < widest and not (own and own.tokenizer):
+        problem = f"there are fewer calibration tokens ({tokens}) than a layer's inputs ({widest})"
+    else:
+        return
+    warnings.warn(f"More varied calibration data would help: {problem}.", stacklevel=5)
 
 
 def _pairs(

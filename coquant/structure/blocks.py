@@ -25,15 +25,20 @@ def find_blocks(model: PreTrainedModel, calls: list[Call]) -> list[Block]:
         raise ValueError(f"{type(model).__name__} is not supported: it runs no stack of blocks.")
     chain = [call for call in calls if call.name.rpartition(".")[0] in stacks]
     runs = Counter(call.name for call in chain)
-    causal = set(decoder_of(model).modules()) if is_decoder(model) else set()
+    causal = set(_decoder_of(model, chain).modules()) if is_decoder(model) else set()
     return [
         Block(name, [], [], call.extra_outputs, call.module in causal, runs[name] > 1)
         for name, call in {call.name: call for call in chain}.items()
     ]
 
 
-def decoder_of(model: PreTrainedModel) -> nn.Module:
-    return model.get_decoder() if model.config.is_encoder_decoder else model
+def _decoder_of(model: PreTrainedModel, chain: list[Call]) -> nn.Module:
+    """The part that writes text, without an encoder or a vision tower."""
+    if model.config.is_encoder_decoder:
+        return model.get_decoder()
+    has_towers = model.config.get_text_config(decoder=True) is not model.config
+    decoder = model.get_decoder() if has_towers else model
+    return decoder if chain[-1].module in set(decoder.modules()) else model
 
 
 def _is_stack(chain: list[Call]) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-_EXAMPLE_TOKENS = 8
+EXAMPLE_TOKENS = 8
 
 
 class Batch(NamedTuple):
@@ -25,6 +25,11 @@ class Batch(NamedTuple):
         return self.kwargs.get("input_ids")
 
     @property
+    def is_text(self) -> bool:
+        """Token ids and nothing else."""
+        return not self.args and self.kwargs.keys() == {"input_ids"}
+
+    @property
     def written_key(self) -> str:
         """The keyword of the tokens that the model continues."""
         return "decoder_input_ids" if "decoder_input_ids" in self.kwargs else "input_ids"
@@ -36,9 +41,7 @@ class Batch(NamedTuple):
     def example(self) -> "Batch":
         """As little of the batch as will show how a model runs: a few tokens of one sequence.
         Features stay whole."""
-        if self.args or not (
-            "decoder_input_ids" in self.kwargs or self.kwargs.keys() == {"input_ids"}
-        ):
+        if self.args or not ("decoder_input_ids" in self.kwargs or self.is_text):
             return self
         cut = {"decoder_input_ids", "decoder_attention_mask"}
         cut |= set() if self.tokens is None else {"input_ids", "attention_mask"}
@@ -48,7 +51,7 @@ class Batch(NamedTuple):
 
 def _shortened(ids: Tensor) -> Tensor:
     """Keeps the last token, which BART's classifiers look for."""
-    return torch.cat([ids[:, :-1][:, : _EXAMPLE_TOKENS - 1], ids[:, -1:]], 1)
+    return torch.cat([ids[:, :-1][:, : EXAMPLE_TOKENS - 1], ids[:, -1:]], 1)
 
 
 @dataclass
@@ -130,6 +133,13 @@ def needs_our_attention(layers: list[AttentionLayer]) -> bool:
 
 def within(name: str, parent: str) -> bool:
     return not parent or name.startswith(f"{parent}.")
+
+
+def placeholders(model: PreTrainedModel, ids: Tensor) -> Tensor:
+    """True where the model puts an image's, a video's or a sound's features in a token's place."""
+    names = (f"{kind}_token_id" for kind in ("image", "video", "audio"))
+    tokens = [token for name in names if (token := getattr(model.config, name, None)) is not None]
+    return torch.isin(ids, torch.tensor(tokens, dtype=ids.dtype, device=ids.device))
 
 
 def positions(model: PreTrainedModel) -> int | None:

@@ -13,8 +13,8 @@ from coquant.structure.blocks import find_blocks
 from coquant.structure.caches import find_attention, next_step
 from coquant.structure.ends import find_ends
 from coquant.structure.floats import needs_checking, reasons_for_float
-from coquant.structure.parts import Batch, Block, Site, Structure, within
-from coquant.structure.watching import Call, is_decoder, watch
+from coquant.structure.parts import EXAMPLE_TOKENS, Batch, Block, Site, Structure, within
+from coquant.structure.watching import Call, is_decoder, reads_texts_joined, watch
 
 
 def probe(model: nn.Module, batch: Batch) -> Structure:
@@ -24,7 +24,7 @@ def probe(model: nn.Module, batch: Batch) -> Structure:
     if isinstance(model, PreTrainedModel):
         structure = Structure(find_blocks(model, calls))
         if is_decoder(model):
-            batch = _encoded(batch, output)
+            batch = _for_the_decoder(model, batch, output)
             with exact_attention(model):
                 cached = watch(model, batch, use_cache=True)
                 step = next_step(model, batch, cached.output)
@@ -41,11 +41,13 @@ def probe(model: nn.Module, batch: Batch) -> Structure:
     return structure
 
 
-def _encoded(batch: Batch, output: object) -> Batch:
-    """Trials of the cache need not run an encoder again."""
-    if (states := getattr(output, "encoder_last_hidden_state", None)) is None:
-        return batch
-    return Batch(batch.args, batch.kwargs | {"encoder_outputs": BaseModelOutput(states)})
+def _for_the_decoder(model: PreTrainedModel, batch: Batch, output: object) -> Batch:
+    """Trials of the cache need not run an encoder or a vision tower again."""
+    if (states := getattr(output, "encoder_last_hidden_state", None)) is not None:
+        return Batch(batch.args, batch.kwargs | {"encoder_outputs": BaseModelOutput(states)})
+    if reads_texts_joined(model) and model.main_input_name == "input_ids":
+        return Batch.of_tokens(batch.kwargs["input_ids"][:1, -EXAMPLE_TOKENS:])
+    return batch
 
 
 def check_servable(model: nn.Module) -> None:

@@ -81,8 +81,8 @@ def is_decoder(model: nn.Module) -> bool:
 
 
 def reads_texts_joined(model: PreTrainedModel) -> bool:
-    """An encoder sees its texts one by one, as it will in use."""
-    return is_decoder(model) and not model.config.is_encoder_decoder
+    """An encoder, or a decoder that only embeds, sees its texts one by one, as it will in use."""
+    return model.can_generate() and not model.config.is_encoder_decoder
 
 
 def first_argument(args: tuple[object, ...], kwargs: dict[str, object]) -> Any:
