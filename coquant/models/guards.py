@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from coquant._compat.hub_kernels import remove_hub_kernels
 from coquant._compat.huggingface import attention_name, set_attention_name
 from coquant.cache.codec import CacheCodec, CacheFormat
 from coquant.cache.interface import NAME
@@ -20,6 +21,7 @@ _CACHE_FORMATS = "coquant_cache_formats"
 
 def guard_methods(model: nn.Module) -> None:
     """Guards the model, and each transformers model inside it."""
+    remove_hub_kernels(model)  # which could not be compiled, exported or moved with the model
     for module in model.modules():
         is_pretrained = isinstance(module, PreTrainedModel)
         if (module is model or is_pretrained) and not isinstance(module, GuardedModule):

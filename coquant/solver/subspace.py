@@ -42,18 +42,19 @@ def _eigenvectors(matrix: Tensor) -> Tensor:
     try:
         return torch.linalg.eigh(matrix).eigenvectors
     except torch.linalg.LinAlgError:  # float32 may not converge on many equal eigenvalues
-        return torch.linalg.eigh(matrix.double()).eigenvectors.to(matrix.dtype)
+        return torch.linalg.eigh(matrix.cpu().double()).eigenvectors.float().to(matrix)
 
 
 def reflector_onto(span: Tensor, first: int) -> Tensor:
     """Orthonormal `Q [rank, width]`, such that `I - 2 QᵀQ` swaps the columns of `span` with the
     axes from `first` on."""
     rank = span.shape[1]
-    left, cosines, right = torch.linalg.svd(span[first : first + rank].double())
-    z = span.double() @ right.T @ left.T
+    exact = span.cpu().double()  # not every device has float64
+    left, cosines, right = torch.linalg.svd(exact[first : first + rank])
+    z = exact @ right.T @ left.T
     z[first : first + rank].diagonal().add_(1)
     inverse_root = left * (2 + 2 * cosines).rsqrt() @ left.T  # of ZᵀZ
-    return (z @ inverse_root).T.float()
+    return (z @ inverse_root).T.float().to(span.device)
 
 
 def round_reflector(q: Tensor, first: int) -> tuple[Tensor, Tensor]:
