@@ -1,11 +1,23 @@
 """The model card. Its last line is a checksum, so a README that a person has touched is known."""
 
+import json
 import os
 import re
+import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from coquant.checkpoint.configs import stored_manifest
+from coquant.checkpoint.contents import (
+    CONFIG,
+    LICENCE,
+    adapter_files,
+    code_files,
+    names_in,
+    settings_in,
+)
+from coquant.checkpoint.publishing import clear, write_whole
 from coquant.checkpoint.shards import Shards
 from coquant.models.footprint import describe_reasons
 from coquant.recipes import OPTIONAL, OVERRIDES
@@ -39,7 +51,7 @@ def write_card(folder: Path, weights: int) -> None:
     shards = Shards.of_folder(folder)
     manifest = shards.manifest_or({})
     recipe = manifest["recipe"]
-    brings_code = manifest["own_code"] and any(folder.glob("*.py"))
+    brings_code = manifest["own_code"] and bool(code_files(folder, [CONFIG]))
     trust = ", trust_remote_code=True" if brings_code else ""
     lines = [
         _OPENING.format(architecture=_code(manifest["architecture"]), trust=trust),
@@ -64,19 +76,57 @@ def with_loss(folder: Path, method: Mapping[str, object], figures: Mapping[str, 
     return _sealed(f"{opening}{_LOSS}" + "\n".join(lines) + "\n")
 
 
+def keep_loss(earlier: Path, folder: Path) -> None:
+    """A loss that was measured on an earlier copy of the same checkpoint still holds."""
+    card = _unedited(earlier / CARD)
+    if card is not None and _results_depend_on(earlier) == _results_depend_on(folder):
+        opening = own_card(folder).partition(_LOSS)[0]
+        (folder / CARD).write_bytes(_sealed(opening + _LOSS + card.partition(_LOSS)[2]))
+
+
+def _results_depend_on(folder: Path) -> object:
+    if adapter_files(folder):
+        return folder  # no checksum covers an adapter
+    manifest = stored_manifest(folder) or {}
+    ignored = ("transformers_version", "quantization_config", "auto_map")
+    settings = {k: v for k, v in settings_in(folder / CONFIG).items() if k not in ignored}
+    return settings, [manifest.get(key) for key in ("sites", "caches", "checksums")]
+
+
+def add_tags(folder: Path, tags: Iterable[str]) -> None:
+    """To the card that was just written."""
+    lines = "".join(f"- {json.dumps(tag)}\n" for tag in tags if tag not in ("coquant", "quantized"))
+    (folder / CARD).write_bytes(_sealed(own_card(folder).replace("\n---\n", f"\n{lines}---\n", 1)))
+
+
 def own_card(folder: Path) -> str:
     if (text := _unedited(folder / CARD)) is None:
         raise ValueError(
             f"{folder / CARD} is missing or was edited, so --card cannot write to it. Leave the "
-            "flag out and copy the figures, or remove the file and save the model again."
+            "flag out and copy the figures, or remove the file and get a new card from "
+            "coquant.load(folder).save_pretrained(folder)."
         )
     return text
 
 
-def keep_users_readme(staged: Path, target: Path) -> None:
-    """Withdraw a new card that would replace anything but an unedited one."""
-    if os.path.lexists(target / CARD) and _unedited(target / CARD) is None:
-        (staged / CARD).unlink(missing_ok=True)
+def is_own_card(folder: Path) -> bool:
+    return _unedited(folder / CARD) is not None
+
+
+def record_loss(folder: Path, method: Mapping[str, object], figures: Mapping[str, str]) -> None:
+    """A card that cannot be written must not cost the user the figures."""
+    try:
+        write_whole(folder / CARD, with_loss(folder, method, figures))
+    except (OSError, ValueError) as error:
+        warnings.warn(f"The loss is not in the model card: {error}", stacklevel=2)
+
+
+def keep_users_files(staged: Path, target: Path) -> None:
+    """Withdraws from `staged` what would replace a licence, or any README but an unedited card."""
+    theirs = set(filter(LICENCE.fullmatch, names_in(target)))
+    if os.path.lexists(target / CARD) and not is_own_card(target):
+        theirs.add(CARD)
+    clear(staged, keeping=lambda name: name not in theirs)
 
 
 def _unedited(path: Path) -> str | None:

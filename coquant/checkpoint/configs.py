@@ -14,7 +14,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, Pre
 from transformers.dynamic_module_utils import custom_object_save
 from transformers.models.auto.configuration_auto import CONFIG_MAPPING
 
-from coquant.checkpoint.contents import json_or_none
+from coquant.checkpoint.contents import ADAPTER_CONFIG, settings_in
 from coquant.checkpoint.layout import FORMAT_VERSION, METHOD, CheckpointError, check_version
 from coquant.checkpoint.manifest import Manifest
 from coquant.checkpoint.shards import Shards, read_json
@@ -84,8 +84,7 @@ def stored_manifest(folder: str | os.PathLike[str] | None) -> Manifest | None:
 
 
 def is_checkpoint_folder(folder: Path) -> bool:
-    settings = json_or_none(folder / "config.json")
-    marked = isinstance(settings, dict) and _is_ours(settings.get("quantization_config"))
+    marked = _is_ours(settings_in(folder / "config.json").get("quantization_config"))
     return marked or stored_manifest(folder) is not None
 
 
@@ -96,7 +95,7 @@ def read_config(
     path, manifest = os.fspath(name), None
     if os.path.isdir(path):
         if not (file := Path(path, "config.json")).is_file():
-            raise FileNotFoundError(f"{path} is not a model's folder: it has no config.json.")
+            raise FileNotFoundError(_without_config(path))
         settings = read_json(file)
         if settings.get("model_type") == METHOD or _is_ours(settings.get("quantization_config")):
             shards = Shards.of_folder(path)
@@ -112,6 +111,15 @@ def read_config(
         config.dtype = config.dtype or manifest["dtype"]
         mark_config(config, manifest["recipe"])
     return config
+
+
+def _without_config(path: str) -> str:
+    if not Path(path, ADAPTER_CONFIG).exists():
+        return f"{path} is not a model's folder: it has no config.json."
+    return (
+        f"{path} holds only an adapter. Load it onto its model with peft, call merge_and_unload(), "
+        "save the result with its tokenizer, and name that folder."
+    )
 
 
 def _check_counts(settings: dict[str, object], shards: Shards) -> None:
@@ -142,12 +150,16 @@ def describe_model(config: PreTrainedConfig, model: PreTrainedModel) -> None:
     config.architectures = [type(model).__name__]
 
 
-def write_configs(model: PreTrainedModel, recipe: Mapping[str, object], folder: Path) -> None:
+def write_configs(
+    model: PreTrainedModel, recipe: Mapping[str, object], folder: Path, fingerprint: str | None
+) -> None:
     """Everything that transformers saves beside the weights: both configs, and the model's code."""
     config = copy.deepcopy(model.config)
     describe_model(config, model)
     vars(config).pop("quantization_config", None)
     mark_config(config, recipe)
+    if fingerprint is not None:
+        config.quantization_config["source"] = fingerprint
     if model.is_remote_code():
         custom_object_save(model, folder, config=config)
     elif not model.is_custom_code():

@@ -26,6 +26,8 @@ def model_folder(name: str) -> Path | None:
     """Where a model's files are on this machine: its folder, or its place in the hub's cache."""
     if os.path.isdir(name):
         return resolved(name)
+    if not name:
+        return None
     try:
         config = try_to_load_from_cache(name, "config.json")
     except HFValidationError:

@@ -1,8 +1,6 @@
 """Writes a quantized model as an ordinary transformers folder."""
 
 import os
-import shutil
-import uuid
 from pathlib import Path
 
 from huggingface_hub import split_torch_state_dict_into_shards
@@ -12,20 +10,22 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from coquant.checkpoint.adapters import check_adapter, without_adapter, write_adapter
-from coquant.checkpoint.card import write_card
+from coquant.checkpoint.card import keep_loss, keep_users_files, write_card
+from coquant.checkpoint.companions import settle_companions
 from coquant.checkpoint.configs import (
     describe_model,
     is_checkpoint_folder,
     write_configs,
     write_json,
 )
-from coquant.checkpoint.contents import INDEX, weight_files
+from coquant.checkpoint.contents import INDEX, model_files, weight_files
 from coquant.checkpoint.flags import weight_flags
 from coquant.checkpoint.floats import dtype_name, float_tensors
 from coquant.checkpoint.layout import FORMAT_VERSION, flatten
 from coquant.checkpoint.manifest import Manifest, checksums, encode_manifest
+from coquant.checkpoint.origin import Origin
 from coquant.checkpoint.paths import check_not_the_source, model_folder, resolved
-from coquant.checkpoint.publishing import publish
+from coquant.checkpoint.publishing import publish, staging
 from coquant.checkpoint.verifying import check_opens
 from coquant.models.install import Packed
 
@@ -47,27 +47,40 @@ def save_pretrained(
     if target.is_file():
         raise NotADirectoryError(f"{target} is a file; save_pretrained needs a folder.")
     check_adapter(model, target)
-    if not _holds_a_checkpoint(model.name_or_path):
-        check_not_the_source(target, model.name_or_path)
-    bare = without_adapter(model)
-    staged = staging_folder(target, uuid.uuid4().hex[:8])
-    staged.mkdir(parents=True)
-    try:
-        write_adapter(model, staged)
-        write_configs(bare, model.coquant_record["recipe"], staged)
-        _write_weights(bare, staged, max_shard_size or "2GB")
-        check_opens(staged, bare)
-        write_card(staged, sum(parameter.numel() for parameter in bare.parameters()))
-        publish(staged, target)
-    finally:
-        shutil.rmtree(staged, ignore_errors=True)
+    source = origin_of(model).folder
+    if source is not None and holds_floats(source):
+        check_not_the_source(target, str(source))
+    with staging(target) as staged:
+        stale = stage(model, staged, target, max_shard_size or "2GB")
+        keep_users_files(staged, target)
+        publish(staged, target, stale)
     describe_model(model.config, model)  # so that saving the config again changes nothing
 
 
-def _holds_a_checkpoint(name: str) -> bool:
+def stage(
+    model: PreTrainedModel, staged: Path, target: Path, max_shard_size: int | str
+) -> set[str]:
+    """Writes and checks the files that are to join `target`. Returns the names that leave it."""
+    bare, origin = without_adapter(model), origin_of(model)
+    write_adapter(model, staged)
+    kept = settle_companions(bare, origin, staged, target)
+    _write_weights(bare, staged, max_shard_size)
+    write_configs(bare, model.coquant_record["recipe"], staged, origin.fingerprint)
+    check_opens(staged, bare)
+    write_card(staged, sum(parameter.numel() for parameter in bare.parameters()))
+    if origin.folder is not None:
+        keep_loss(origin.folder, staged)
+    return model_files(target) - kept
+
+
+def origin_of(model: PreTrainedModel) -> Origin:
+    name = str(model.name_or_path)
+    return model.coquant_record.get("origin") or Origin(name, model_folder(name))
+
+
+def holds_floats(folder: Path) -> bool:
     """Saving over a checkpoint loses nothing that the model does not hold."""
-    folder = model_folder(name)
-    return folder is not None and (not weight_files(folder) or is_checkpoint_folder(folder))
+    return bool(weight_files(folder)) and not is_checkpoint_folder(folder)
 
 
 def _write_weights(model: PreTrainedModel, folder: Path, max_shard_size: int | str) -> None:
@@ -100,14 +113,6 @@ def closing_tensors(
         "checksums": written["checksums"] | checksums(floats),
     }
     return floats | encode_manifest(manifest)
-
-
-def staging_folder(target: Path, tag: str) -> Path:
-    """Beside the target if a rename can get from there to it, and otherwise inside."""
-    beside = not target.is_dir() or (
-        os.access(target.parent, os.W_OK) and not os.path.ismount(target)
-    )
-    return (target.parent if beside else target) / f".{target.name}.{tag}"
 
 
 def write_shard(tensors: dict[str, Tensor], path: Path) -> None:

@@ -6,13 +6,9 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
-from safetensors import SafetensorError
-
 from coquant.cli import doctor, exporting, judging, quantizing, talking
 from coquant.cli.arguments import Commands
 from coquant.cli.messages import show_error, useful_warnings
-
-_USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, SafetensorError)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -28,12 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with useful_warnings(), redirect_stdout(sys.stderr):  # libraries print, too
             result, text = options.run(options)
-    except _USER_ERRORS as error:
+    except (Exception, KeyboardInterrupt) as error:
         show_error(error)
-        return 2
-    except KeyboardInterrupt:
-        print("coquant: interrupted", file=sys.stderr)
-        return 130
+        return 130 if isinstance(error, KeyboardInterrupt) else 2
     if result is not None:
         print(json.dumps(result) if options.json else text)
     return 1 if result and result.get("failed") else 0

@@ -1,19 +1,19 @@
 """Checks the output that a command names before any work, and writes a file whole."""
 
 import os
-import tempfile
 from argparse import Namespace
 from pathlib import Path
 
 from coquant.checkpoint.contents import names_in
-from coquant.checkpoint.paths import check_apart, files_of_model
-from coquant.checkpoint.publishing import commit
+from coquant.checkpoint.paths import check_apart, files_of_model, is_same
 
 
 def inputs_of(options: Namespace) -> list[Path]:
     """The files that a command reads, which its output must leave alone."""
     models = filter(None, (options.model, vars(options).get("against")))
     data = [Path(options.data)] if vars(options).get("data") else []
+    if data and is_same(data[0], options.output):
+        data += [data[0] / name for name in names_in(data[0])]
     return [*data, *(file for model in models for file in files_of_model(model))]
 
 
@@ -29,7 +29,6 @@ def check_output_folder(options: Namespace) -> None:
         )
     files = [options.output / name for name in names if not (options.output / name).is_dir()]
     check_apart(files, inputs_of(options))
-    options.output.parent.mkdir(parents=True, exist_ok=True)
 
 
 def check_output_file(options: Namespace) -> None:
@@ -41,10 +40,3 @@ def check_output_file(options: Namespace) -> None:
     options.output.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(options.output.parent, os.W_OK):
         raise PermissionError(f"{options.output.parent} cannot be written to.")
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".coquant-") as folder:
-        staged = Path(folder, path.name)
-        staged.write_bytes(content)
-        commit(staged, path)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from coquant.checkpoint import card, verifying
+from coquant.checkpoint.publishing import write_whole
 from coquant.cli.arguments import (
     Commands,
     Result,
@@ -17,7 +18,7 @@ from coquant.cli.arguments import (
     expanded,
     positive,
 )
-from coquant.cli.files import check_output_file, write_whole
+from coquant.cli.files import check_output_file
 from coquant.cli.opening import open_model
 from coquant.data.batches import load_tokenizer, window_length
 from coquant.evaluation import likelihood
@@ -84,16 +85,20 @@ def evaluate(options: Namespace) -> Result:
     figures = _figures(result)
     if options.tasks is not None:
         tasks = [task for given in options.tasks for task in given.split(",")] or list(PAPER_TASKS)
-        result["tasks"] = run_tasks(model, tokenizer, tasks, options.limit)
+        try:
+            result["tasks"] = run_tasks(model, tokenizer, tasks, options.limit)
+        except BaseException as error:
+            if figures:
+                error.add_note(f"Measured before the tasks:\n{_table(figures)}")
+            raise
         method |= {"tasks": " ".join(map(_public_task, tasks)), "limit": options.limit}
         for task, own in result["tasks"].items():
             figures |= _figures(own, f"{task} ")
     if options.card:
         method = {key: value for key, value in method.items() if value is not None}
         measured = {name: figure.strip() for name, figure in figures.items()}
-        folder = Path(options.model)
-        write_whole(folder / card.CARD, card.with_loss(folder, method, measured))
-    return result, "\n".join(f"{name:<28}{figure}" for name, figure in figures.items())
+        card.record_loss(Path(options.model), method, measured)
+    return result, _table(figures)
 
 
 def report(options: Namespace) -> Result:
@@ -112,7 +117,7 @@ def verify(options: Namespace) -> Result:
     found = verifying.verify(options.model)
     verdict = "all match their checksums"
     if not found.checksums_checked:
-        verdict = "all have the right form, but version 1 has no checksums; save it again for them"
+        verdict = "all have the right form, but version 1 has no checksums (a new save adds them)"
     text = f"{options.model}: {found.tensors:,} tensors, {found.bytes / 1e6:,.1f} MB; {verdict}."
     if not found.config_checked:
         text += " The config was not compared with them, as that would run the model's own code."
@@ -126,6 +131,10 @@ def _public_name(name: str) -> str:
 
 def _public_task(task: str) -> str:
     return "=".join(map(_public_name, task.split("=", 1)))
+
+
+def _table(figures: dict[str, str]) -> str:
+    return "\n".join(f"{name:<28}{figure}" for name, figure in figures.items())
 
 
 def _figures(values: dict[str, float], prefix: str = "") -> dict[str, str]:

@@ -1,11 +1,16 @@
 """Opens the model that a command names."""
 
-from transformers import PreTrainedConfig, PreTrainedModel
+import tempfile
+from pathlib import Path
 
-from coquant.checkpoint.configs import is_checkpoint, model_class, read_config
+from transformers import PreTrainedModel
+
+from coquant.checkpoint.configs import is_checkpoint, read_config
 from coquant.checkpoint.options import open_device
 from coquant.integrations.loading import load
 from coquant.models.activation_bits import ActivationBits
+from coquant.quantize.job.dequantizing import is_narrow
+from coquant.quantize.job.source import download, open_float, open_source
 
 
 def open_model(
@@ -19,15 +24,8 @@ def open_model(
         )
     if activation_bits is not None:
         raise ValueError(f"{name} is a float model; quantize it first, or drop --activation-bits.")
-    return open_float(name, config, trust_remote_code=trust_remote_code).to(place)
-
-
-def open_float(name: str, config: PreTrainedConfig, **options: object) -> PreTrainedModel:
-    model, loading = model_class(config).from_pretrained(
-        name, config=config, output_loading_info=True, ignore_mismatched_sizes=True, **options
-    )
-    if absent := sorted(
-        [*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])]
-    ):
-        raise ValueError(f"{name} lacks weights that fit its config, such as {absent[0]}.")
-    return model
+    if not is_narrow(download(name), config):
+        return open_float(name, config, trust_remote_code=trust_remote_code).to(place)
+    # The weights stay mapped when their files have gone. Windows keeps the files until then.
+    with tempfile.TemporaryDirectory(prefix="coquant-", ignore_cleanup_errors=True) as scratch:
+        return open_source(name, config, Path(scratch), trust_remote_code).to(place)

@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,15 +50,22 @@ class _Site:
     def kind(self) -> str:
         return re.sub(r"\.\d+$", "", re.sub(r"^.*?\.\d+\.", "", self.name))
 
-    @property
-    def advice(self) -> str:
+    def advice(self, recipe: Mapping[str, Any]) -> str:
+        """Only what can be added to the recipe that made the model: a size excludes the widths."""
+        is_sized = recipe.get("bits") or recipe.get("size")
         if self.measured > 2 * self.predicted:
-            return "Outliers survive the transform: use the default recipe, and more varied data."
-        if self.activation_share > 2 * self.high / self.width and self.high < self.width / 4:
+            other = "" if recipe.get("share_budget") else "the default recipe, and "
+            return f"Outliers survive the transform: use {other}more varied data."
+        concentrated = self.activation_share > 2 * self.high / self.width
+        may_grow = not is_sized and recipe.get("high_fraction", 0) < 0.5
+        if concentrated and self.high < self.width / 4 and may_grow:
             return "Its energy is concentrated, so a larger high_fraction helps."
         if self.activation_bits < 8:
-            return "Its energy is spread out: try wider activation_bits, or skip it with filter_fn."
-        return "Its weights limit it: ask for more bits, or skip it with filter_fn."
+            return "Its energy is spread out: try wider activation_bits."
+        knob = next((key for key in ("size", "bits") if recipe.get(key)), "low_bits")
+        if recipe.get(knob) == 8:
+            return "Its weights are at their widest: in Python, filter_fn can leave it in float."
+        return f"Its weights limit it: raise {knob}."
 
 
 def render_report(model: nn.Module, name: str) -> str:
@@ -73,6 +81,7 @@ def render_report(model: nn.Module, name: str) -> str:
     return environment.from_string(template).render(
         name=name,
         recipe=vars(model)["coquant_record"]["recipe"].get("name"),
+        settings=vars(model)["coquant_record"]["recipe"],
         size=size,
         floats=describe_reasons(size.left_in_float) if size.left_in_float else "",
         sites=sites,

@@ -3,13 +3,14 @@
 import copy
 import json
 import shutil
-import tempfile
 from pathlib import Path
 
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.checkpoint.publishing import commit
+from coquant.checkpoint.contents import settings_in
+from coquant.checkpoint.paths import resolved
+from coquant.checkpoint.publishing import publish, staging
 from coquant.exports.buffers import empty_buffers
 from coquant.exports.exporting import CACHE_LENGTH, cache_length, in_float32
 from coquant.exports.targets import TARGETS, write_program
@@ -28,7 +29,7 @@ def write_folder(
     keep_operators: bool = False,
     max_length: int | None = None,
 ) -> int:
-    """Returns the bytes written. Files of other names that are in `folder` stay."""
+    """Returns the bytes written. An earlier export goes from `folder`, and other files stay."""
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise ValueError("This tokenizer has no form as tokenizer.json; export without --folder.")
     chosen = TARGETS[target]
@@ -45,8 +46,8 @@ def write_folder(
         "end_tokens": [ends] if isinstance(ends, int) else ends or [],
         "buffers": [(each.shape, str(each.dtype).removeprefix("torch.")) for each in buffers],
     }
-    with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".coquant-") as name:
-        staged = Path(name)
+    folder = resolved(folder)
+    with staging(folder) as staged:
         path = staged / f"model{chosen.ending}"
         write_program(
             model, path, target, cache=True, keep_operators=keep_operators, max_length=length
@@ -57,8 +58,13 @@ def write_folder(
         plain.save(str(staged / "tokenizer.json"))
         shutil.copyfile(SCRIPT, staged / SCRIPT.name)
         (staged / "export.json").write_text(json.dumps(about), encoding="utf-8")
-        folder.mkdir(exist_ok=True)
-        sizes = {file: file.stat().st_size for file in staged.iterdir()}
-        for file in sizes:
-            commit(file, folder / file.name)
-    return sum(sizes.values())
+        size = sum(file.stat().st_size for file in staged.iterdir())
+        publish(staged, folder, _earlier_export(folder))
+    return size
+
+
+def _earlier_export(folder: Path) -> set[str]:
+    """Its program, which may be for another target, and the weights that ONNX keeps apart."""
+    program = settings_in(folder / "export.json").get("file")
+    ours = program in [f"model{target.ending}" for target in TARGETS.values()]
+    return {f"{program}", f"{program}.data"} if ours else set()

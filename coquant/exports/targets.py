@@ -81,6 +81,10 @@ def write_program(
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".coquant-") as folder:
         written = Path(folder) / (path.name.removesuffix(chosen.ending) + chosen.ending)
         write(in_float32(model) if chosen.is_float32 else model, interface, written)
-        for companion in set(Path(folder).iterdir()) - {written}:  # ONNX weights, past 2 GB
-            commit(companion, path.parent / companion.name)
+        replaces = path.exists()
+        weights = set(Path(folder).iterdir()) - {written}  # ONNX's, past 2 GB
+        for file in weights:
+            commit(file, path.parent / file.name)
         commit(written, path)
+        if target == "onnx" and replaces and not weights:
+            path.with_name(f"{written.name}.data").unlink(missing_ok=True)

@@ -16,6 +16,8 @@ from coquant.checkpoint.flags import restore_flags
 from coquant.checkpoint.floats import restore_floats
 from coquant.checkpoint.layout import METHOD, check_version
 from coquant.checkpoint.options import DeviceMap, checked_device_map, float_dtype, locate
+from coquant.checkpoint.origin import Origin
+from coquant.checkpoint.paths import resolved
 from coquant.checkpoint.placement import Places, spread
 from coquant.checkpoint.shards import Shards
 from coquant.checkpoint.verifying import blaming_the_checkpoint, checkpoint_config
@@ -68,6 +70,9 @@ class _Loader(HfQuantizer):
         self.shards, self.dtype = Shards(checkpoint_files), model.dtype
         manifest = self.shards.manifest_or(vars(self.quantization_config))
         self.fit = fit(model, self.shards, manifest, self.shards.read)
+        folder = resolved(self.shards.paths[0].parent)
+        fingerprint = vars(self.quantization_config).get("source")
+        self.fit.record["origin"] = Origin(str(model.name_or_path), folder, fingerprint)
         patterns = {r"_codes$|\.scales$|\.site\.|\.kv_codec\.|coquant_buffers\."}
         patterns |= {re.escape(name) for name in self.shards.bookkeeping}
         expect_keys(model, patterns)

@@ -8,6 +8,8 @@ from torch import nn
 from torchao.core.config import AOBaseConfig
 from torchao.quantization.transform_module import register_quantize_module_handler
 
+from coquant.checkpoint.origin import Origin
+from coquant.checkpoint.unused import check_origin
 from coquant.models.adapters import guard_adapter
 from coquant.models.install import install_codecs, install_weight, own_config, split_experts
 from coquant.models.offload import execution_device
@@ -78,6 +80,9 @@ class CoQuantConfig(AOBaseConfig):
         model = self.calibration.model
         check_servable(model)
         check_finite_weights(model)
+        origin = Origin.of_float(model)
+        if origin.folder is not None:
+            check_origin(model, origin.folder)
         quantizer = Quantizer(self.calibration, self.recipe)
         with tempfile.TemporaryDirectory(prefix="coquant-") as folder:
             check_resources(quantizer, Path(folder), streaming=False)
@@ -89,7 +94,7 @@ class CoQuantConfig(AOBaseConfig):
         for name in split_experts(model, set(packed.weights)):
             device = devices[name.rsplit(".", 2)[0]]
             install_weight(model.get_submodule(name), packed.weights.pop(name), device=device)
-        mark_quantized(model, quantizer.record() | {"errors": packed.errors})
+        mark_quantized(model, quantizer.record() | {"errors": packed.errors, "origin": origin})
         return packed.weights
 
 

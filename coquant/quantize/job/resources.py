@@ -47,7 +47,8 @@ def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None
             f"Solving one block needs about {needs.memory / 1e9:.1f} GB, and {device} has "
             f"{free / 1e9:.1f} GB free. Free some memory, or use a larger device."
         )
-    written = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    files = (*folder.glob("*"), *folder.glob("checkpoint/*"))  # a copy of the source is extra
+    written = sum(path.stat().st_size for path in files if path.is_file())
     if needs.disk - written > (space := shutil.disk_usage(folder).free):
         raise OSError(
             f"This run needs about {needs.disk / 1e9:.1f} GB of disk at {folder}, which has "
