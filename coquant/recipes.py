@@ -43,6 +43,7 @@ class Recipe:
     two_sided: bool = False
     unshrink: bool = False
     damp_by_data: bool = False
+    trellis: bool = False  # codes of 2 to 5 bits; they need mixing, which makes weights Gaussian
 
     @property
     def is_sized(self) -> bool:

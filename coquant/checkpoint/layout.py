@@ -10,14 +10,21 @@ import torch
 from torch import Tensor
 
 from coquant.cache.codec import CODEC_TENSORS, CacheCodec, CacheFormat
+from coquant.formats import trellis
 from coquant.formats.levels import STORED_WIDTHS, first_release_bits, stored_bits
-from coquant.formats.packing import group_inputs, high_stored_bits, packed_dtype, packed_shape
+from coquant.formats.packing import (
+    group_inputs,
+    high_stored_bits,
+    is_trellis,
+    packed_dtype,
+    packed_shape,
+)
 from coquant.formats.transform import Transform
 from coquant.models.install import Packed
 from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, site_id
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METHOD = "coquant"
 BUFFER_PREFIX = "coquant_buffers."
 _SITE_NUMBERS = ("high", "low_bits", "high_bits", "clip")
@@ -49,12 +56,19 @@ def flatten(packed: Packed) -> tuple[dict[str, Tensor], dict[str, object]]:
             }
             numbers = _SITE_NUMBERS + (_REPLY_NUMBERS if form.reply_bits else ())
             sites[site] = {key: getattr(form, key) for key in numbers} | stages
-            sites[site] |= {"linears": [], "widths": [], "errors": packed.errors.get(site, {})}
+            sites[site] |= {"linears": [], "widths": [], "trellis": []}
+            sites[site]["errors"] = packed.errors.get(site, {})
             sites[site]["float32"] = weight.dtype == torch.float32
             tensors |= {f"{site}.site.{key}": getattr(weight, key) for key in SITE_TENSORS}
         sites[site]["linears"].append(name)
         high_width = high_stored_bits(weight.high_codes, form.high)
         sites[site]["widths"].append([form.weight_bits, high_width])
+        sites[site]["trellis"].append(
+            [
+                is_trellis(weight.low_codes, form.weight_bits),
+                is_trellis(weight.high_codes, high_width),
+            ]
+        )
         tensors |= {f"{name}.{key}": getattr(weight, key) for key in WEIGHT_TENSORS}
     caches: dict[str, dict[str, Any]] = {}
     owners: dict[CacheCodec, str] = {}
@@ -104,11 +118,12 @@ def unflatten(
                 reply_bits=_number(entry, name, "reply_bits", 2, 8),
                 reply_clip=_clip(entry, name, "reply_clip"),
             )
-        for linear, (low_width, high_width) in zip(
-            entry["linears"], _widths(entry, name), strict=True
+        pairs = _widths(entry, name)
+        for linear, pair, kinds in zip(
+            entry["linears"], pairs, _trellises(entry, name, pairs), strict=True
         ):
-            form = form._replace(weight_bits=low_width)
-            own = _read_weight(linear, shapes[linear], form, high_width, read)
+            form = form._replace(weight_bits=pair[0])
+            own = _read_weight(linear, shapes[linear], high, pair, kinds, read)
             packed.weights[linear] = SubspaceQuantizedTensor(
                 site_format=form, float_dtype=dtype, **own, **site
             )
@@ -147,6 +162,16 @@ def _widths(entry: Mapping[str, Any], owner: str) -> list[list[int]]:
     return entry["widths"]
 
 
+def _trellises(entry: Mapping[str, Any], owner: str, widths: list[list[int]]) -> list[list[bool]]:
+    """Whether each linear's low and high codes are trellis codes. Before version 3, none are."""
+    kinds = entry.get("trellis", [[False, False]] * len(widths))
+    for pair, flags in zip(widths, kinds, strict=True):
+        for bits, flag in zip(pair, flags, strict=True):
+            if type(flag) is not bool or (flag and bits not in trellis.WIDTHS):
+                raise CheckpointError(f"trellis of {owner} holds {flag!r} for {bits} bits.")
+    return kinds
+
+
 def _read_site(name: str, entry: Mapping[str, Any], width: int, read: Reader) -> dict[str, Any]:
     rank = _number(entry, name, "rank", 0, entry["high"])
     wanted = {
@@ -168,17 +193,22 @@ def _read_site(name: str, entry: Mapping[str, Any], width: int, read: Reader) ->
 
 
 def _read_weight(
-    name: str, shape: tuple[int, int], form: SiteFormat, high_width: int, read: Reader
+    name: str,
+    shape: tuple[int, int],
+    high: int,
+    widths: list[int],
+    trellises: list[bool],
+    read: Reader,
 ) -> dict[str, Any]:
     outputs, width = shape
-    parts = {
-        "low_codes": (width - form.high, stored_bits(form.weight_bits)),
-        "high_codes": (form.high, high_width),
-    }
+    inputs = {"low_codes": width - high, "high_codes": high}
+    parts = zip(inputs, map(stored_bits, widths), trellises, strict=True)
     codes = {
-        key: read(f"{name}.{key}", packed_shape(outputs, columns, bits), packed_dtype(bits))
-        for key, (columns, bits) in parts.items()
-        if columns
+        key: read(
+            f"{name}.{key}", packed_shape(outputs, inputs[key], bits), packed_dtype(bits, kind)
+        )
+        for key, bits, kind in parts
+        if inputs[key]
     }
     return codes | {"scales": read(f"{name}.scales", (3, outputs), torch.float32)}
 

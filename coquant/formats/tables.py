@@ -1,7 +1,8 @@
-"""Small constant matrices. They are computed rather than written out, since a literal tensor
-cannot be traced inside a decomposition."""
+"""Small constant matrices, and the fields of bytes that some of them look up. They are computed
+rather than written out, since a literal tensor cannot be traced inside a decomposition."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
@@ -12,8 +13,21 @@ def constants(values: tuple[int, ...], device: torch.device) -> Tensor:
 def byte_fields(values: tuple[int, ...], device: torch.device) -> Tensor:
     """`[256, fields]`: each byte as fields that index 2, 4 or 16 `values`, the lowest first."""
     bits, column = len(values).bit_length() - 1, constants(values, device)[:, None]
-    fields = [column.expand(256 >> shift + bits, -1, 1 << shift) for shift in range(0, 8, bits)]
-    return torch.stack([field.reshape(256) for field in fields], -1)
+    places = [column.expand(256 >> shift + bits, -1, 1 << shift) for shift in range(0, 8, bits)]
+    return torch.stack([place.reshape(256) for place in places], -1)
+
+
+def fields(rows: Tensor, values: tuple[int, ...]) -> Tensor:
+    """Bytes `[..., 4]` -> what each of their fields stands for, `[..., fields, 4]`."""
+    return F.embedding(rows.long(), byte_fields(values, rows.device)).mT
+
+
+def side_by_side(parts: Tensor, bits: int) -> Tensor:
+    """`[fields, ...]` of `bits` bits each -> bytes `[...]`, the first field lowest."""
+    byte = parts[0]
+    for place in range(1, len(parts)):
+        byte = byte | parts[place] << place * bits
+    return byte
 
 
 def hadamard(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:

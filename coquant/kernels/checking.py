@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from coquant.formats import trellis
 from coquant.formats.levels import STORED_WIDTHS, weight_levels
-from coquant.formats.packing import pack
+from coquant.formats.packing import pack, packed_shape
 from coquant.kernels import reference
 from coquant.kernels.operators import ops
 
@@ -26,7 +27,7 @@ class Check(NamedTuple):
 
 
 def check_kernels() -> list[Check]:
-    """Each operator's worst case, over decoding and prefill, and every stored width."""
+    """Each operator's worst case, over decoding and prefill, and every format of codes."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         checks = [c for tokens in (1, 37) for c in (*_linears(tokens), *_cache(tokens))]
@@ -49,9 +50,10 @@ def _linears(tokens: int) -> Iterator[Check]:
     own_codes, own_scales = ops.project_quantize(*quantizer)
     yield _compare("project_quantize", own_codes, codes, _ROUNDING)
     yield _compare("project_quantize", own_scales, token_scales, _ROUNDING)
-    for bits, high_bits in zip(STORED_WIDTHS, reversed(STORED_WIDTHS), strict=True):
-        low_codes = _codes(outputs, width - high, bits)
-        high_codes = _codes(outputs, high, high_bits)
+    formats = [(bits, False) for bits in STORED_WIDTHS] + [(bits, True) for bits in trellis.WIDTHS]
+    for (bits, is_trellis), high_format in zip(formats, reversed(formats), strict=True):
+        low_codes = _codes(outputs, width - high, bits, is_trellis)
+        high_codes = _codes(outputs, high, *high_format)
         scales = torch.randn(3, outputs)
         lists = [low_codes], [high_codes], [scales], [torch.randn(outputs)]
         yield _run("product", codes, token_scales, *lists, high, bits, torch.float32)
@@ -77,7 +79,9 @@ def _cache(queries: int) -> Iterator[Check]:
     yield _compare("pack_cache", got, expected, _ROUNDING)
 
 
-def _codes(outputs: int, inputs: int, bits: int) -> Tensor:
+def _codes(outputs: int, inputs: int, bits: int, is_trellis: bool) -> Tensor:
+    if is_trellis:  # any bytes are a path
+        return torch.randint(-128, 128, packed_shape(outputs, inputs, bits), dtype=torch.int8)
     return pack(weight_levels(bits)[torch.randint(2**bits, (outputs, inputs))].to(torch.int8), bits)
 
 

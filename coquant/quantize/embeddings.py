@@ -29,12 +29,14 @@ def solve_embedding(
     signs = torch.randint(2, (width,), generator=seeded(recipe, name)) * 2 - 1
     channels = torch.stack([torch.zeros_like(scale), scale])
     transform = Transform(channels, None, None, None, signs.to(device, torch.int8), 0)
-    levels = torch.empty(weight.shape, dtype=torch.int8, device=device)
-    scales, rounder = scale.new_zeros(3, len(weight)), Rounder(None, width)
-    for rows, own, own_scales in zip(
-        chunks, levels.split(_ROWS), scales.split(_ROWS, 1), strict=True
-    ):
-        own[:], own_scales[:2] = rounder(transform.absorb(rows.to(scale)), bits, 8)
+    rounder = Rounder(None, width, trellis=recipe.trellis)
+    codes, scales = [], scale.new_zeros(3, len(weight))
+    for rows, own_scales in zip(chunks, scales.split(_ROWS, 1), strict=True):
+        rounded = rounder(transform.absorb(rows.to(scale)), bits, 8)
+        codes.append(rounded.low_codes)
+        own_scales[:2] = rounded.scales
     form = SiteFormat(site_id(name, transform), 0, bits, 8, 8, 1.0)
-    packed = SubspaceQuantizedTensor._from_levels(levels, scales, transform, form, weight.dtype)
+    packed = SubspaceQuantizedTensor._from_rows(
+        torch.cat(codes), None, scales, transform, form, weight.dtype
+    )
     return Packed({name: packed})

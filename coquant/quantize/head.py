@@ -17,7 +17,7 @@ HIGH_FRACTION = 1 / 16
 def solve_head(problem: SiteProblem, tied: bool, recipe: Recipe) -> Packed:
     """Unless told a width, take the narrowest that stays within the allowance. A tied embedding's
     own error cannot be seen from here, so it gets half of that, and at least 6 bits."""
-    solver = SiteSolver(problem, replace(RECIPES["w4a8"], seed=recipe.seed))
+    solver = SiteSolver(problem, replace(RECIPES["w4a8"], seed=recipe.seed, trellis=recipe.trellis))
     weight = problem.weights[solver.name]
     if recipe.head_bits != "auto" or recipe.is_sized:
         return solver.pack(weight.dtype)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from coquant.formats.transform import Transform
 from coquant.models.activation_bits import with_activation_bits
 from coquant.models.install import Packed
-from coquant.quantize.budget.plan import SitePlan, Widths, high_storage
+from coquant.quantize.budget.plan import SitePlan, Widths
 from coquant.quantize.capture.observer import SiteStatistics
 from coquant.recipes import Recipe
 from coquant.solver.curvature import Curvature, Feedback
@@ -63,7 +63,8 @@ class SiteSolver:
         del activations
         self.energy = hessian.diag()
         damping = sampling_damping(width, int(moments.tokens)) if recipe.damp_by_data else DAMPING
-        self.rounder = Rounder(hessian if recipe.gptq else None, width - problem.plan.high, damping)
+        low = width - problem.plan.high
+        self.rounder = Rounder(hessian if recipe.gptq else None, low, damping, recipe.trellis)
 
     def pack(self, dtype: torch.dtype, widths: list[Widths] | None = None) -> Packed:
         transform, weights, packed = self.transform, self.problem.weights, Packed()
@@ -72,7 +73,7 @@ class SiteSolver:
         for names in self._rounded_together(by_linear):
             low_bits, high_bits = by_linear[names[0]]
             rows = [weights[name] for name in names]
-            levels, scales, energy = self._round(
+            low_codes, high_codes, scales, energy = self._round(
                 torch.cat(rows) if len(rows) > 1 else rows[0],
                 self.problem.curvatures.get(names[0]),
                 (low_bits, high_bits),
@@ -80,11 +81,12 @@ class SiteSolver:
             if not scales.isfinite().all():
                 raise ValueError(f"The weights of {self.name} are too large, or not finite.")
             energies.append((energy, (low_bits, high_bits)))
-            sizes, own_form = list(map(len, rows)), form._replace(weight_bits=low_bits)
-            storage = high_storage(transform.high, high_bits)
-            for name, *own in zip(names, levels.split(sizes), scales.split(sizes, 1), strict=True):
-                packed.weights[name] = SubspaceQuantizedTensor._from_levels(
-                    own[0], own[1], transform, own_form, dtype, storage
+            own_form, first = form._replace(weight_bits=low_bits), 0
+            for name in names:
+                own = slice(first, first := first + len(weights[name]))
+                codes = low_codes[own], None if high_codes is None else high_codes[own]
+                packed.weights[name] = SubspaceQuantizedTensor._from_rows(
+                    *codes, scales[:, own], transform, own_form, dtype
                 )
         packed.errors[self.name] = self._errors(packed, form, energies)
         return packed
@@ -105,10 +107,10 @@ class SiteSolver:
 
     def _round(
         self, weight: Tensor, curvature: Curvature | None, widths: Widths
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Levels, scales, and the energy of the weights on each transformed input."""
+    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """Low and high codes by output, scales, and the weights' energy on each input."""
         transform, (outputs, width) = self.transform, weight.shape
-        levels = torch.empty(outputs, width, dtype=torch.int8, device=self.device)
+        lows, highs = [], []
         scales, energy = self.energy.new_empty(3, outputs), torch.zeros_like(self.energy)
         norms = torch.cat([rows.square().sum(1) for rows in self._chunks(weight)])
         feedback = Feedback(
@@ -118,13 +120,19 @@ class SiteSolver:
             rows = weight[index.to(weight.device)].to(self.device, torch.float32)
             absorbed = transform.absorb(rows)
             energy += absorbed.square().sum(0)
-            own_levels, own_scales = self.rounder(absorbed + feedback.shift(len(index)), *widths)
-            feedback.record(absorbed - self.rounder.values(own_levels, own_scales))
-            levels[index], scales[:2, index] = own_levels, own_scales
+            rounded = self.rounder(absorbed + feedback.shift(len(index)), *widths)
+            feedback.record(absorbed - rounded.values)
+            lows.append(rounded.low_codes)
+            if rounded.high_codes is not None:
+                highs.append(rounded.high_codes)
+            scales[:2, index] = rounded.scales
             scales[2, index] = rows @ transform.channels[0]
         if self.recipe.unshrink:
-            scales[0] *= unshrinking(widths[0], self.problem.plan.activation_bits)
-        return levels, scales, energy
+            scales[0] *= unshrinking(
+                widths[0], self.rounder.low, self.recipe.trellis, self.problem.plan.activation_bits
+            )
+        places = feedback.order.argsort()
+        return torch.cat(lows)[places], torch.cat(highs)[places] if highs else None, scales, energy
 
     def _weight_moment(self, width: int) -> Tensor:
         """`Σw`, with outputs weighed by the loss where that was measured. Without a reflector,
@@ -207,11 +215,13 @@ class SiteSolver:
             "activation_share": x_high / (x_low + x_high or 1),
             "weight_share": w_high / (w_low + w_high or 1),
         }
-        noise = 0.0
+        noise, trellis = 0.0, self.recipe.trellis
         for energy, (low_bits, high_bits) in energies:
             w_low, w_high = by_subspace(energy)
-            noise += expected_error(x_low, w_low, low, form.low_bits, low_bits)
-            noise += expected_error(x_high, w_high, form.high or 1, form.high_bits, high_bits)
+            noise += expected_error(x_low, w_low, low, form.low_bits, low_bits, trellis)
+            noise += expected_error(
+                x_high, w_high, form.high or 1, form.high_bits, high_bits, trellis
+            )
         signal = error = 0.0
         for (name, weight), x in product(self.problem.weights.items(), sample.split(64)):
             exact = float_linear(x, weight)

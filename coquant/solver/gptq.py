@@ -1,18 +1,26 @@
-"""Rounds weights one input at a time, passing each error on to the inputs not yet rounded.
+"""Rounds weights in the order of their inputs, passing each error on to those not yet rounded.
 
 This is GPTQ (Frantar et al., 2022), in the form that needs one factorisation `H = U D Uᵀ` and no
-inverse: input `j` is rounded from `w_j + Σ_{i<j} U_ij (w_i - q_i)`.
+inverse: input `j` is rounded from `w_j + Σ_{i<j} U_ij (w_i - q_i)`. Trellis codes are chosen for a
+few inputs at a time, from the values that would best make up for all the errors before them.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from coquant.formats.levels import weight_levels
+from coquant.formats import trellis
+from coquant.formats.levels import stored_bits, weight_levels
+from coquant.formats.packing import high_storage, pack_rows
+from coquant.kernels.viterbi import viterbi
 
 DAMPING = 0.05  # of the diagonal's median, since one massive channel ruins the mean
 _BLOCK = 64
+_KEPT = 16  # inputs that one search decides; they cannot make up for each other's errors
+_AHEAD = 32  # inputs beyond those that it looks at, by which the best paths have merged
+_SEARCH_BLOCK = 16 * _KEPT
 
 
 def sampling_damping(width: int, tokens: int) -> float:
@@ -21,62 +29,147 @@ def sampling_damping(width: int, tokens: int) -> float:
     return min(max(math.sqrt(width / max(tokens, 1)), DAMPING), 1.0)
 
 
+class Rounded(NamedTuple):
+    """Rows of weights. Codes are each output's bytes, `[outputs, rows, 4]`."""
+
+    low_codes: Tensor
+    high_codes: Tensor | None
+    scales: Tensor  # [2, outputs]
+    values: Tensor  # [outputs, width]: the weights that they stand for
+
+
+class _Subspace(NamedTuple):
+    inputs: int
+    bits: int
+    stored_bits: int
+    is_trellis: bool
+
+
 class Rounder:
-    """Rounds rows of weights that share a Hessian. Without one, it rounds to the nearest level."""
+    """Rounds rows of weights that share a Hessian. Without one, it finds the nearest codes. With
+    `trellis`, a subspace that trellis codes suit gets them."""
 
-    def __init__(self, hessian: Tensor | None, low: int, damping: float = DAMPING) -> None:
+    def __init__(
+        self, hessian: Tensor | None, low: int, damping: float = DAMPING, trellis: bool = False
+    ) -> None:
+        self.hessian = hessian
         self.low = low
-        self.order: Tensor | None = None
-        self.factor: Tensor | None = None
-        if hessian is not None:
-            # The high inputs go last, to absorb the error of the low ones.
-            falling = hessian.diag()[:low].argsort(descending=True, stable=True)
-            rest = torch.arange(low, len(hessian), device=hessian.device)
-            self.order = torch.cat([falling, rest])
-            self.factor = _unit_upper_factor(hessian, self.order, damping)
+        self.damping = damping
+        self.trellis = trellis
+        self._factored: tuple[Tensor, Tensor] | None = None  # the latest order, and its `U`
 
-    def __call__(self, rows: Tensor, low_bits: int, high_bits: int) -> tuple[Tensor, Tensor]:
-        """`[outputs, width]` -> int8 levels of that shape, and scales `[2, outputs]`."""
-        low, u = self.low, self.factor
-        w = (rows if self.order is None else rows[:, self.order]).T.contiguous()
-        levels, scale = _round(w[:low], None if u is None else u[:low, :low], low_bits)
-        high_scale = torch.zeros_like(scale)
-        if low < len(w):
-            target = w[low:]
-            if u is not None:
-                passed = u[:low, low:].T @ (w[:low] - levels * scale)
-                target = target + torch.linalg.solve_triangular(
-                    u[low:, low:].T, passed, upper=False
-                )
-            high_levels, high_scale = _round(
-                target, None if u is None else u[low:, low:], high_bits
-            )
-            levels = torch.cat([levels, high_levels])
-        levels = levels.to(torch.int8)
-        if self.order is not None:
-            levels = levels[self.order.argsort()]
-        return levels.T.contiguous(), torch.stack([scale, high_scale])
-
-    def values(self, levels: Tensor, scales: Tensor) -> Tensor:
-        """The weights that a result stands for."""
-        parts = levels[:, : self.low], levels[:, self.low :]
-        return torch.cat(
-            [part * scale[:, None] for part, scale in zip(parts, scales, strict=True)], 1
+    def __call__(self, rows: Tensor, low_bits: int, high_bits: int) -> Rounded:
+        """`rows` is `[outputs, width]`. The high inputs go last, to absorb the low ones' error."""
+        width = rows.shape[1]
+        low = self._subspace(self.low, low_bits, stored_bits(low_bits))
+        high = self._subspace(
+            width - self.low, high_bits, high_storage(width - self.low, high_bits)
         )
+        low_order, high_order = self._low_order(low, rows.device), _order(high, rows.device)
+        # Padding is rounded too, as an input of its own that is numbered `width` and holds zeros.
+        order = torch.cat([low_order.where(low_order < self.low, width), self.low + high_order])
+        u, split = self._factor(order), len(low_order)
+        w = torch.cat([rows.T, rows.new_zeros(1, len(rows))])[order]
+
+        values, scales = torch.empty_like(w), w.new_zeros(2, len(rows))
+        factor = None if u is None else u[:split, :split]
+        low_codes, values[:split], scales[0] = _encode(w[:split], factor, low, low_order)
+        high_codes = None
+        if high.inputs:
+            target, factor = w[split:], None if u is None else u[split:, split:]
+            if u is not None:
+                passed = u[:split, split:].T @ (w[:split] - values[:split])
+                target = target + _making_up(u[split:, split:], passed)
+            high_codes, values[split:], scales[1] = _encode(target, factor, high, high_order)
+        return Rounded(low_codes, high_codes, scales, values[order.argsort()[:width]].T)
+
+    def _subspace(self, inputs: int, bits: int, stored: int) -> _Subspace:
+        return _Subspace(inputs, bits, stored, self.trellis and trellis.suits(inputs, stored))
+
+    def _low_order(self, low: _Subspace, device: torch.device) -> Tensor:
+        """Scalar codes may take any order, and start with the most energetic inputs."""
+        if self.hessian is None or low.is_trellis:
+            return _order(low, device)
+        return self.hessian.diag()[: low.inputs].argsort(descending=True, stable=True)
+
+    def _factor(self, order: Tensor) -> Tensor | None:
+        if self.hessian is None:
+            return None
+        if self._factored is None or not torch.equal(self._factored[0], order):
+            self._factored = None  # frees its memory first
+            self._factored = order, _unit_upper_factor(self.hessian, order, self.damping)
+        return self._factored[1]
+
+
+def _order(subspace: _Subspace, device: torch.device) -> Tensor:
+    if subspace.is_trellis:
+        return trellis.sequence(subspace.inputs, subspace.bits).to(device)
+    return torch.arange(subspace.inputs, device=device)
 
 
 def _unit_upper_factor(hessian: Tensor, order: Tensor, damping: float) -> Tensor:
     """`U`, damped further until the factorisation succeeds, as repetitive data may need."""
     diagonal, backwards = hessian.diag(), order.flip(0)
+    padding = (backwards == len(hessian)).nonzero()[:, 0]
+    backwards[padding] = 0
     typical = max(float(diagonal.median()), 1e-6 * float(diagonal.mean())) or 1.0
     for attempt in range(12):
         damped = hessian[backwards[:, None], backwards]
+        damped.index_fill_(0, padding, 0).index_fill_(1, padding, 0)
         damped.diagonal().add_(damping * typical * 10**attempt)
         lower, failed = torch.linalg.cholesky_ex(damped)
         del damped
         if not failed:
             return lower.div_(lower.diag()).flip(0, 1)
     raise ValueError("the activations' moments are not a valid covariance")
+
+
+def _making_up(factor: Tensor, passed: Tensor) -> Tensor:
+    """The shift of some inputs' weights that best cancels the errors passed on to them."""
+    return torch.linalg.solve_triangular(factor.T, passed, upper=False)
+
+
+def _encode(
+    w: Tensor, factor: Tensor | None, subspace: _Subspace, order: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`[inputs in that order, outputs]` -> codes, their values, and a scale per output."""
+    if subspace.is_trellis:
+        scale = _trellis_scale(w, subspace)
+        branches, levels = _search(w / scale, factor, subspace.bits)
+        return trellis.pack_branches(branches, subspace.bits), levels.mul_(scale), scale
+    levels, scale = _round(w, factor, subspace.bits)
+    codes = pack_rows(levels.to(torch.int8)[order.argsort()].T, subspace.stored_bits)
+    return codes, levels.mul_(scale), scale
+
+
+def _trellis_scale(w: Tensor, subspace: _Subspace) -> Tensor:
+    """From the sixth moment, which is 15 for a Gaussian, so that a row's outliers are in reach."""
+    peak = w.abs().amax(0).clamp(min=1e-30)
+    moment = (w / peak).square_().pow_(3).sum(0) / subspace.inputs
+    deviation = peak * (moment / 15) ** (1 / 6)
+    return (deviation / trellis.DEVIATIONS[subspace.bits]).clamp(min=1e-30)
+
+
+def _search(w: Tensor, factor: Tensor | None, bits: int) -> tuple[Tensor, Tensor]:
+    """Scaled weights `[sequence, outputs]`, which it overwrites -> their branches and levels."""
+    table = trellis.subset_levels(bits).to(w.device)
+    states = w.new_zeros(w.shape[1], dtype=torch.int32)
+    if factor is None:
+        picks, _ = viterbi(w, states, table, len(w))
+        return picks.to(torch.uint8) % 2**bits, table.take(picks.long())
+    error = w  # the weights, until their turn has come
+    branches, levels = torch.empty_like(w, dtype=torch.uint8), torch.empty_like(w)
+    for start in range(0, len(w), _SEARCH_BLOCK):
+        passed = factor[:start, start : start + _SEARCH_BLOCK + _AHEAD].T @ error[:start]
+        for first in range(start, min(start + _SEARCH_BLOCK, len(w)), _KEPT):
+            kept, seen = slice(first, first + _KEPT), slice(first, first + _KEPT + _AHEAD)
+            own = passed[first - start :][: _KEPT + _AHEAD]
+            own = torch.addmm(own, factor[start:first, seen].T, error[start:first])
+            targets = error[seen] + _making_up(factor[seen, seen], own)
+            picks, states = viterbi(targets, states, table, len(error[kept]))
+            branches[kept] = picks
+            error[kept] -= torch.take(table, picks.long(), out=levels[kept])
+    return branches & 2**bits - 1, levels
 
 
 def _round(w: Tensor, factor: Tensor | None, bits: int) -> tuple[Tensor, Tensor]:

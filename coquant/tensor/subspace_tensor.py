@@ -12,7 +12,7 @@ from torchao.utils import TorchAOBaseTensor
 
 from coquant._compat.pytorch import handles_operator, make_wrapper_subclass
 from coquant.formats.levels import first_release_bits, stored_bits
-from coquant.formats.packing import group_inputs, pack
+from coquant.formats.packing import tiled
 from coquant.formats.transform import Transform
 from coquant.kernels import reference
 from coquant.kernels.packed_linear import Codes, Grids, PackedLinear
@@ -52,7 +52,7 @@ def site_id(name: str, transform: Transform) -> str:
 class SubspaceQuantizedTensor(TorchAOBaseTensor):
     """A weight `[outputs, width]`, held as integer codes in its site's transformed basis.
 
-        low_codes, high_codes   packed as `formats/packing.py` describes
+        low_codes, high_codes   scalar or trellis codes, as `formats/packing.py` describes
         scales                  float32 [3, outputs]: the low scale, the high scale, and the
                                 product of the float weight with the site's mean
         channels, order, reflector, reflector_scales, signs
@@ -99,24 +99,19 @@ class SubspaceQuantizedTensor(TorchAOBaseTensor):
         self.float_dtype = float_dtype
 
     @classmethod
-    def _from_levels(
+    def _from_rows(
         cls,
-        levels: Tensor,
+        low_codes: Tensor,
+        high_codes: Tensor | None,
         scales: Tensor,
         transform: Transform,
         form: SiteFormat,
         dtype: torch.dtype,
-        high_stored_bits: int = 8,
     ) -> Self:
-        low = transform.width - transform.high
-        if high_stored_bits < 8 and transform.high % group_inputs(high_stored_bits):
-            raise ValueError(
-                f"High codes of {high_stored_bits} bits need a multiple of "
-                f"{group_inputs(high_stored_bits)} inputs, and {form.name} has {transform.high}."
-            )
+        """The codes are each output's bytes, `[outputs, rows, 4]`."""
         return cls(
-            low_codes=pack(levels[:, :low], stored_bits(form.weight_bits)),
-            high_codes=pack(levels[:, low:], high_stored_bits) if transform.high else None,
+            low_codes=tiled(low_codes, len(low_codes)),
+            high_codes=None if high_codes is None else tiled(high_codes, len(high_codes)),
             scales=scales.contiguous(),
             site_format=form,
             float_dtype=dtype,

@@ -96,7 +96,7 @@ def test_a_version_1_config_is_saved_again(tmp_path):
     for place in (folder, tmp_path / "new"):
         model.config.save_pretrained(place)
         assert torch.equal(logits(coquant.load(place), tokens() % 32), logits(model, tokens() % 32))
-    assert [verify(place).format_version for place in (folder, tmp_path / "new")] == [1, 2]
+    assert [verify(place).format_version for place in (folder, tmp_path / "new")] == [1, 3]
 
 
 def test_an_edit_of_the_config_takes_effect(model, tmp_path):

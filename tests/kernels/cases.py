@@ -24,11 +24,22 @@ def check_quantizer(backend, x, site, bits=(4, 8, 0.9), prologue=(), device="cpu
 
 
 def check_product(
-    backend, tokens, width, high, outputs, bits, reach=15, device="cpu", high_bits=(8,)
+    backend,
+    tokens,
+    width,
+    high,
+    outputs,
+    bits,
+    reach=15,
+    device="cpu",
+    high_bits=(8,),
+    trellis=False,
 ):
     """The weights take their high widths from `high_bits` in turn."""
     codes = torch.randint(-reach, reach + 1, (tokens, width), dtype=torch.int8)
-    weights = [random_weight(n, width, high, bits, b) for n, b in zip(outputs, cycle(high_bits))]
+    weights = [
+        random_weight(n, width, high, bits, b, trellis) for n, b in zip(outputs, cycle(high_bits))
+    ]
     biases = [torch.randn(count) if i % 2 else None for i, count in enumerate(outputs)]
     lists = map(list, zip(*weights, strict=True))
     args = (codes, torch.rand(tokens, 2), *lists, biases, high, bits, torch.float32)

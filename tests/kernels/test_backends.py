@@ -115,7 +115,7 @@ def test_arm_in_an_emulator_agrees_with_this_cpu(tmp_path):
         return [(line.split()[0], torch.tensor([*map(float, line.split()[1:])])) for line in lines]
 
     here, there = results("g++", "avx2"), results(ARM_COMPILER, "arm_dot", "qemu-aarch64")
-    assert len(here) == 48 * 4 + 4 * 2
+    assert len(here) == 72 * 4 + 5 * 2
     for (kind, expected), (_, got) in zip(here, there, strict=True):
         if kind == "codes":  # a rare one may round the other way
             assert (got != expected).float().mean() < 0.002

@@ -95,6 +95,21 @@ def test_each_weight_has_its_own_high_width(bits):
         check_product(ops, tokens, width, high, outputs, bits, 127, high_bits=high_bits)
 
 
+@pytest.mark.parametrize("bits", [2, 3, 4, 5])
+def test_trellis_codes_on_random_shapes(bits):
+    for _ in range(30):
+        high, tokens = 32 * random.randint(0, 8), random.choice([1, 1, 2, 5, 6, 7, 19])
+        width = high + random.randint(1, random.choice([40, 500]))
+        outputs = random.choices([1, 16, 17, 65, 130], k=3)
+        high_bits = random.sample(STORED_WIDTHS, 3)
+        check_product(ops, tokens, width, high, outputs, bits, 127, "cpu", high_bits, trellis=True)
+        weight = random_weight(40, width, high, bits, high_bits[0], trellis=True)
+        site = random_transform(width, high, 0)
+        operands = torch.randint(40, (5,)), *site, *weight, bits, torch.float32
+        expected = reference.embedding(*operands)
+        torch.testing.assert_close(ops.embedding(*operands), expected, rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.parametrize("implementation", [ops, reference], ids=["kernel", "reference"])
 @pytest.mark.parametrize("high, rows", [(12, 2), (16, 0), (32, 7), (32, 8), (64, 5)])
 def test_narrow_high_codes_must_have_a_width(implementation, high, rows):

@@ -89,6 +89,16 @@ def test_every_width_low_and_high(choose, target, tokens, bits):
     check_product(operators, tokens, 360, 96, [17], bits, 127, DEVICE, high_bits=(bits,))
 
 
+@pytest.mark.parametrize("bits", [2, 3, 4, 5])
+@pytest.mark.parametrize(
+    "target, tokens, width", [(AMPERE, 1, 330), (AMPERE, 70, 99), (AMD, 5, 81)]
+)
+def test_trellis_codes_low_and_high(choose, target, tokens, width, bits):
+    """Short subspaces go round their groups several times."""
+    choose(target)
+    check_product(operators, tokens, width, 64, [17], bits, 127, DEVICE, (7 - bits,), trellis=True)
+
+
 @pytest.mark.parametrize(
     "target, tile, tokens, width, high, bits",
     [
@@ -193,7 +203,9 @@ def packed_experts(model_type, **settings):
             outputs, width = linear.weight.shape
             transform = random_transform(width, high, rank, mixes, mixes)._asdict()
             del transform["high"]
-            low_codes, high_codes, scales = random_weight(outputs, width, high, bits, high_bits)
+            low_codes, high_codes, scales = random_weight(
+                outputs, width, high, bits, high_bits, trellis=bits != 3
+            )
             form = SiteFormat(f"{name}{bits}", high, bits, bits + 2, 8, 0.9)
             weight = SubspaceQuantizedTensor(
                 low_codes,

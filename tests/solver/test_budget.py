@@ -58,8 +58,7 @@ def test_limits_that_nothing_meets_give_no_allocation():
 @pytest.mark.parametrize("bits", STORED_WIDTHS)
 def test_the_noise_of_each_width_is_what_rounding_leaves(bits):
     w = torch.randn(64, 2048, generator=seeded())
-    rounder = Rounder(None, 2048)
-    error = (rounder.values(*rounder(w, bits, 8)) - w).square().mean()
+    error = (Rounder(None, 2048)(w, bits, 8).values - w).square().mean()
     assert error == pytest.approx(WEIGHT_NOISE[bits], rel=0.25)
 
 

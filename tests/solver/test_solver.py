@@ -84,16 +84,11 @@ def test_subspace_iteration_agrees_with_a_full_decomposition():
     assert (span.T @ m @ span).trace() > 0.999 * torch.linalg.eigvalsh(m)[-16:].sum()
 
 
-def dequantized(levels, scales, low):
-    return torch.cat(
-        [levels[:, :low] * scales[0, :, None], levels[:, low:] * scales[1, :, None]], 1
-    )
-
-
 def test_rounding_is_the_textbook_gptq():
     x, w = correlated(600, 150), torch.randn(40, 150)
     hessian, grid = x.T @ x, weight_levels(4).double()
-    levels, scales = Rounder(hessian, 150)(w, 4, 8)
+    _, _, scales, values = Rounder(hessian, 150)(w, 4, 8)
+    levels = (values / scales[0, :, None]).round()
     inverse = torch.linalg.inv(hessian.double() + 0.05 * hessian.diag().median() * torch.eye(150))
     rest, expected = w.double() / scales[0, :, None], torch.empty(40, 150)
     for j in hessian.diag().argsort(descending=True):
@@ -108,9 +103,9 @@ def test_gptq_beats_nearest_rounding_on_the_allowed_levels(bits):
     x, w = correlated(600, 96), torch.randn(64, 96)
     errors = []
     for hessian in (x.T @ x, None):
-        levels, scales = Rounder(hessian, 84)(w, bits, 8)
-        assert torch.isin(levels[:, :84], weight_levels(bits)).all()
-        errors.append((x @ (dequantized(levels, scales, 84) - w).T).norm())
+        _, _, scales, values = Rounder(hessian, 84)(w, bits, 8)
+        assert torch.isin((values[:, :84] / scales[0, :, None]).round(), weight_levels(bits)).all()
+        errors.append((x @ (values - w).T).norm())
     assert errors[0] < 0.8 * errors[1]
 
 
@@ -120,7 +115,7 @@ def test_damping_by_the_data_lowers_the_error_on_unseen_inputs():
     seen, w = torch.randn(tokens, width) @ spread.T, torch.randn(64, width)
 
     def true_error(*damping):
-        rounded = dequantized(*Rounder(seen.T @ seen, width, *damping)(w, 4, 8), width)
+        rounded = Rounder(seen.T @ seen, width, *damping)(w, 4, 8).values
         return ((rounded - w) @ spread).square().sum()
 
     assert true_error(sampling_damping(width, tokens)) < 0.85 * true_error()
@@ -131,7 +126,7 @@ def test_damping_by_the_data_lowers_the_error_on_unseen_inputs():
 )
 def test_a_hessian_that_cannot_be_factorised_as_it_is(hessian):
     w = torch.randn(16, 64)
-    assert (dequantized(*Rounder(hessian, 56)(w, 4, 8), 56) - w).norm() < 0.2 * w.norm()
+    assert (Rounder(hessian, 56)(w, 4, 8).values - w).norm() < 0.2 * w.norm()
 
 
 @pytest.mark.parametrize("width", [512, 8192])

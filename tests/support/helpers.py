@@ -13,10 +13,11 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 import coquant
 from coquant.formats.levels import weight_levels
-from coquant.formats.packing import group_inputs, pack, unpack
+from coquant.formats.packing import group_inputs, pack, packed_shape, unpack
 from coquant.formats.transform import Transform
 from coquant.models.activation_bits import set_activation_bits
 from coquant.models.install import Packed, install_weight
+from coquant.solver.gptq import Rounder
 from coquant.solver.subspace import reflector_onto, round_reflector
 
 ROOT = Path(__file__).parents[2]
@@ -99,29 +100,29 @@ def quantized(model, recipe="default", data=None, **overrides):
     return model
 
 
-def mixed_widths(model, recipe="paper"):
+def mixed_widths(model, recipe="paper", trellis=False):
     """A quantized copy whose block weights take every stored width in turn, low and high. They are
-    8-bit codes rounded again, so the widths do not depend on what a budget would choose."""
+    8-bit codes rounded again, so the widths do not depend on what a budget would choose. With
+    `trellis`, four subspaces in five get trellis codes, where those suit them."""
     model = quantized(model, recipe, low_bits=8, high_fraction=0.5)
     set_activation_bits(model, 4)
     lows, highs = cycle((4, 3, 5, 5, 5, 2, 6, 8)), cycle((5, 3, 6, 8, 2, 4, 4))
+    trellises = cycle((trellis, trellis, trellis, trellis, False))
     for name, weight in Packed.of(model).weights.items():
         if ".layers." not in name:
             continue
         packed, high = weight._packed, weight._format.high
         widths = next(lows), next(bits for bits in highs if high % group_inputs(bits) == 0)
         parts = (weight.low_codes, weight.shape[1] - high), (weight.high_codes, high)
-        levels, scales = [], weight.scales.clone()
-        for (codes, inputs), bits, scale in zip(parts, widths, scales, strict=False):
+        narrow, scales = [None, None], weight.scales.clone()
+        for part, ((codes, inputs), bits) in enumerate(zip(parts, widths, strict=True)):
             if inputs:
-                table = weight_levels(bits)
-                scale *= (step := 127 / table[-1])
-                wanted = unpack(codes, 8, len(weight), inputs) / step
-                levels.append(table[(wanted[..., None] - table).abs().argmin(-1)].to(torch.int8))
+                rounder = Rounder(None, inputs, trellis=next(trellises))
+                rounded = rounder(unpack(codes, 8, len(weight), inputs), bits, 8)
+                narrow[part] = rounded.low_codes
+                scales[part] *= rounded.scales[0]
         form = weight._format._replace(weight_bits=widths[0])
-        narrower = type(weight)._from_levels(
-            torch.cat(levels, 1), scales, packed.transform, form, weight.dtype, widths[1]
-        )
+        narrower = type(weight)._from_rows(*narrow, scales, packed.transform, form, weight.dtype)
         install_weight(model.get_submodule(name), narrower)
     return model
 
@@ -154,14 +155,16 @@ def random_levels(outputs, inputs, bits):
     return weight_levels(bits)[torch.randint(2**bits, (outputs, inputs))].to(torch.int8)
 
 
-def random_weight(outputs, width, high, bits, high_bits=8):
+def random_codes(outputs, inputs, bits, trellis=False):
+    if trellis and bits <= 5:  # any bytes are a path
+        return torch.randint(-128, 128, packed_shape(outputs, inputs, bits), dtype=torch.int8)
+    return pack(random_levels(outputs, inputs, bits), bits)
+
+
+def random_weight(outputs, width, high, bits, high_bits=8, trellis=False):
     """Low codes, high codes and scales."""
-    high_codes = pack(random_levels(outputs, high, high_bits), high_bits) if high else None
-    return (
-        pack(random_levels(outputs, width - high, bits), bits),
-        high_codes,
-        torch.randn(3, outputs),
-    )
+    high_codes = random_codes(outputs, high, high_bits, trellis) if high else None
+    return random_codes(outputs, width - high, bits, trellis), high_codes, torch.randn(3, outputs)
 
 
 def python(*args, check=True, cwd=None, **environment):

@@ -29,6 +29,10 @@ COQUANT_INLINE Ints lookup(Ints table, Ints index) {
   return (Ints)vqtbl1q_u8((uint8x16_t)table, (uint8x16_t)index);
 }
 
+COQUANT_INLINE Ints unless_negative(uint8_t value, Ints signs) {
+  return (Ints)vandq_u8(vdupq_n_u8(value), vcgezq_s8((int8x16_t)signs));
+}
+
 // The instruction takes signed bytes on both sides; the unsigned ones here are all below 128.
 constexpr bool kWideSums = true, kSignedBytes = true;
 using Sums = Ints;

@@ -7,15 +7,15 @@
 namespace coquant {
 
 inline void dequantize_row(Codes w, int64_t output, int64_t width, float scale, float* row) {
-  const uint8_t* rows = w.from(output / kTile).data + output % kTile / kLanes * sizeof(Ints);
-  with_format(w.bits, [&]<class Format>(Format) {
-    for (int64_t k = 0; k < width; k += 4) {
-      const int64_t step = k / 4, group = step / Format::kSteps;
-      const Ints bytes = Format::step(rows + group * Format::kRows * kRowBytes, step % Format::kSteps);
-      const uint32_t quad = bytes[output % kLanes];
-      for (int64_t j = 0; j < std::min<int64_t>(4, width - k); ++j)
-        row[k + j] = int8_t((quad >> 8 * j) - Format::kBias) * scale;
-    }
+  const int64_t vector = output % kTile / kLanes * sizeof(Ints);
+  with_format(w, [&]<class Format>(Format) {
+    int64_t k = 0;
+    for (const Stretch stretch : Groups<Format, 1>(w.from(output / kTile)))
+      for (const uint8_t* rows = stretch.begin; rows < stretch.end; rows += Format::kRows * kRowBytes)
+        for (int s = 0; s < Format::kSteps; ++s) {
+          const uint32_t quad = Format::step(rows + vector, s)[output % kLanes];
+          for (int j = 0; j < 4 && k < width; ++j) row[k++] = int8_t((quad >> 8 * j) - Format::kBias) * scale;
+        }
   });
 }
 

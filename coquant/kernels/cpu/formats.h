@@ -1,4 +1,4 @@
-// The stored widths of weight codes. formats/packing.py describes the layouts: a tile is 16 outputs,
+// The stored widths of scalar codes. formats/packing.py describes the layouts: a tile is 16 outputs,
 // and each of its 64-byte rows gives every output 4 bytes, which is one step of a byte dot product.
 #pragma once
 

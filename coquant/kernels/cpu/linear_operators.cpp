@@ -2,6 +2,7 @@
 #include "arguments.h"
 #include "embedding.h"
 #include "last_quantized.h"
+#include "viterbi.h"
 
 namespace coquant {
 namespace {
@@ -33,14 +34,16 @@ Weight weight_of(Arguments& in, const Tensor& low_codes, const MaybeTensor& high
                  int64_t stored_bits) {
   COQUANT_CHECK(is_stored_width(stored_bits), "stored_bits must be 2, 3, 4, 5, 6 or 8");
   COQUANT_CHECK(high_codes.has_value() == (high > 0), "give high_codes exactly when high > 0");
-  const bool narrow = high > 0 && high_codes->dtype() == kByte && high_codes->dim() == 4;
+  const bool narrow = high > 0 && high_codes->dim() == 4 &&
+                      (high_codes->dtype() == kByte || 4 * high_codes->size(1) < high);
   const int high_bits = narrow ? unpadded_bits(high_codes->size(1), high) : 8;
   COQUANT_CHECK(high_bits, "high_codes of shape ", high_codes->sizes(), " hold ", high, " inputs at no width");
   const int64_t outputs = scales.size(-1), tiles = ceil_div(outputs, kTile);
   const auto part = [&](const MaybeTensor& packed, const char* name, int64_t columns, int bits) {
     const int64_t rows = packed_rows(columns, bits);
-    const auto dtype = bits == 8 ? kChar : kByte;
-    return Codes{in.exact<uint8_t>(packed, name, dtype, {tiles, rows, kTile, 4}), rows, bits};
+    const bool trellis = is_trellis_width(bits) && packed->dtype() == kChar;
+    const auto dtype = bits == 8 || trellis ? kChar : kByte;
+    return Codes{in.exact<uint8_t>(packed, name, dtype, {tiles, rows, kTile, 4}), rows, bits, trellis};
   };
   return {{part(low_codes, "low_codes", width - high, stored_bits), part(high_codes, "high_codes", high, high_bits)},
           in.exact<float>(scales, "scales", kFloat, {3, outputs}),
@@ -137,6 +140,21 @@ Tensor embedding_op(const Tensor& indices, const Tensor& channels, const MaybeTe
     embed(site, weight, rows, count, out);
   });
   return converted(out, dtype);
+}
+
+std::tuple<Tensor, Tensor> viterbi_op(const Tensor& targets, const Tensor& states, const Tensor& levels,
+                                      int64_t kept) {
+  COQUANT_CHECK(targets.dim() == 2 && levels.dim() == 2 && levels.numel() > 0, "targets and levels must be matrices");
+  const int64_t length = targets.size(0), outputs = targets.size(1), choices = levels.size(1);
+  COQUANT_CHECK(0 < kept && kept <= length, "cannot keep ", kept, " of ", length, " steps");
+  Arguments in;
+  Tensor picks = new_result(Shape{kept, outputs}, kInt), ends = new_result(Shape{outputs}, kInt);
+  const Viterbi search{in.exact<float>(targets, "targets", kFloat, {length, outputs}),
+                       in.exact<int32_t>(states, "states", kInt, {outputs}),
+                       in.exact<float>(levels, "levels", kFloat, {4, choices}),
+                       length, kept, outputs, choices, in.result<int32_t>(picks), in.result<int32_t>(ends)};
+  launch("coquant_cpu::viterbi", [search](const Inputs&) { search.run(); });
+  return {picks, ends};
 }
 
 }  // namespace

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "activations.h"
+#include "codes.h"
 #include "reals.h"
 
 namespace coquant {
@@ -17,13 +18,6 @@ struct Unpacked {  // codes below 8 bits, expanded once for many tokens
   static COQUANT_INLINE Ints step(const uint8_t* rows, int s) { return row_of(rows, s); }
 };
 
-struct Codes {  // one subspace of a weight
-  const uint8_t* data;
-  int64_t rows;  // per tile
-  int bits;      // a stored width; 0 once unpacked
-  Codes from(int64_t tile) const { return {data + tile * rows * kRowBytes, rows, bits}; }
-};
-
 struct Weight {
   Codes parts[2];       // low, high
   const float* scales;  // [3, outputs]: low scale, high scale, offset
@@ -35,7 +29,7 @@ using Totals = Ints[kTokens][kTiles * kTileVectors];
 
 // The tile loop: exact sums of M tokens against Tiles tiles.
 template <class Format, int M, int Tiles>
-void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals) {
+void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& __restrict totals) {
   constexpr int N = Tiles * kTileVectors, kGroupBytes = Format::kRows * kRowBytes;
   constexpr bool kSigned = Format::kBias == 0 && !kWideSums;  // takes signed_dot
   constexpr bool kInRuns = !kWideSums && !kSigned;
@@ -44,10 +38,10 @@ void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals)
   const int64_t stride = x.block();
   const Run* run = x.runs(token);
   const int32_t* quads = x.quads(token);
-  const uint8_t* rows = w.data;
   COQUANT_UNROLL for (int i = 0; i < M; ++i)
     COQUANT_UNROLL for (int j = 0; j < N; ++j) totals[i][j] = Ints{} - (kInRuns ? 0 : Format::kBias * x.sum(token + i));
   if (!w.rows) return;
+  const Groups<Format, Tiles> groups(w);
 
   std::conditional_t<kSigned, Ints, Sums> sums[kChains * M][N] = {};
   int64_t left = 0;  // steps in this run
@@ -64,61 +58,66 @@ void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& totals)
       }
   };
   if constexpr (kInRuns) open_run();
-  for (const uint8_t* end = rows + tile_bytes; rows < end; rows += kGroupBytes) {
-    if constexpr (!std::is_same_v<Format, Unpacked>)
-      COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r) {
-        const uint8_t* row = rows + r % Tiles * tile_bytes + r / Tiles * kRowBytes;
-        if constexpr (M == 1 && Tiles == 1) prefetch_once(row + 4096);
-        else __builtin_prefetch(row + 2048 / Tiles);
-      }
-    COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s, quads += stride) {
-      if (kInRuns && s % kRunUnit == 0) {
-        if (__builtin_expect(left == 0, 0)) close_run(), open_run();
-        left -= std::min(Format::kSteps, kRunUnit);
-      }
-      Ints weights[N];
-      COQUANT_UNROLL for (int j = 0; j < N; ++j)
-        weights[j] = Format::step(rows + j / kTileVectors * tile_bytes + j % kTileVectors * sizeof(Ints), s);
-      COQUANT_UNROLL for (int i = 0; i < M; ++i) {
-        const Ints quad = Ints{} + quads[i];
-        COQUANT_UNROLL for (int j = 0; j < N; ++j) {
-          auto& sum = sums[s % kChains * M + i][j];
+  const uint8_t* stored = w.data;
+  for (const Stretch stretch : groups)
+    for (const uint8_t* rows = stretch.begin; rows < stretch.end; rows += kGroupBytes, stored += kGroupBytes) {
+      if constexpr (!std::is_same_v<Format, Unpacked>)
+        COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r) {
+          const uint8_t* row = stored + r % Tiles * tile_bytes + r / Tiles * kRowBytes;
+          if constexpr (M == 1 && Tiles == 1) prefetch_once(row + 4096);
+          else __builtin_prefetch(row + 2048 / Tiles);
+        }
+      COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s, quads += stride) {
+        if (kInRuns && s % kRunUnit == 0) {
+          if (__builtin_expect(left == 0, 0)) close_run(), open_run();
+          left -= std::min(Format::kSteps, kRunUnit);
+        }
+        Ints weights[N];
+        COQUANT_UNROLL for (int j = 0; j < N; ++j)
+          weights[j] = Format::step(rows + j / kTileVectors * stretch.tile_bytes + j % kTileVectors * sizeof(Ints), s);
+        COQUANT_UNROLL for (int i = 0; i < M; ++i) {
+          const Ints quad = Ints{} + quads[i];
+          COQUANT_UNROLL for (int j = 0; j < N; ++j) {
+            auto& sum = sums[s % kChains * M + i][j];
 #if defined(COQUANT_NARROW_SUMS)
-          if constexpr (kSigned) sum += signed_dot(weights[j], quad);
-          else
+            if constexpr (kSigned) sum += signed_dot(weights[j], quad);
+            else
 #endif
-            sum = dot(sum, weights[j], quad);
+              sum = dot(sum, weights[j], quad);
+          }
         }
       }
     }
-  }
   close_run();
 }
 
 template <int M, int Tiles>
 void multiply_part(const Activations& x, int64_t token, Codes w, Totals& totals) {
   if (w.bits == 0) return multiply_tile<Unpacked, M, Tiles>(x, token, w, totals);
-  with_format(w.bits, [&]<class Format>(Format) { multiply_tile<Format, M, Tiles>(x, token, w, totals); });
+  with_format(w, [&]<class Format>(Format) { multiply_tile<Format, M, Tiles>(x, token, w, totals); });
 }
 
 // `panel` has room for whole groups of any format. Bytes need no unpacking, and stay where they are.
 inline Codes unpack(Codes w, int64_t tiles, uint8_t* panel) {
   if (w.bits == 8) return w;
-  return with_format(w.bits, [&]<class Format>(Format) {
+  return with_format(w, [&]<class Format>(Format) {
     const int64_t steps = w.rows / Format::kRows * Format::kSteps;
     const Codes unpacked{panel, round_up(steps, Unpacked::kSteps), 0};
-    const uint8_t* rows = w.data;
+    constexpr int kGroupBytes = Format::kRows * kRowBytes;
+    const uint8_t* stored = w.data;
     for (int64_t tile = 0; tile < tiles; ++tile) {
       uint8_t* out = panel + tile * unpacked.rows * kRowBytes;
-      for (int64_t step = 0; step < steps; step += Format::kSteps, rows += Format::kRows * kRowBytes) {
-        COQUANT_UNROLL for (int r = 0; r < Format::kRows; ++r) __builtin_prefetch(rows + r * kRowBytes + 2048);
-        for (int64_t byte = 0; byte < kRowBytes; byte += sizeof(Ints)) {
-          Ints levels[Format::kSteps];  // all read before any is written, which lets them share their work
-          COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s) levels[s] = Format::step(rows + byte, s);
-          COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s) write(out + (step + s) * kRowBytes + byte, levels[s]);
+      for (const Stretch stretch : Groups<Format, 1>(w.from(tile)))
+        for (const uint8_t* rows = stretch.begin; rows < stretch.end; rows += kGroupBytes, stored += kGroupBytes) {
+          COQUANT_UNROLL for (int r = 0; r < Format::kRows; ++r) __builtin_prefetch(stored + r * kRowBytes + 2048);
+          COQUANT_UNROLL for (int64_t byte = 0; byte < kRowBytes; byte += sizeof(Ints)) {
+            Ints levels[Format::kSteps];  // all read before any is written, which lets them share their work
+            COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s) levels[s] = Format::step(rows + byte, s);
+            COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s) write(out + s * kRowBytes + byte, levels[s]);
+          }
+          out += Format::kSteps * kRowBytes;
         }
-      }
-      std::memset(out + steps * kRowBytes, 0, (unpacked.rows - steps) * kRowBytes);
+      std::memset(out, 0, (unpacked.rows - steps) * kRowBytes);
     }
     return unpacked;
   });
@@ -134,11 +133,11 @@ class Product {
   // out [tokens, all the weights' outputs, side by side]
   void run(const std::vector<Weight>& weights, Reals out) const {
     constexpr int64_t kStrip = kTiles * kTile;
-    constexpr int64_t kUnpackFrom = 3 * kTokens;  // fewer tokens do not repay a pass over memory
-    constexpr int64_t kLeastWeights = 1 << 17;    // in a thread's piece
+    constexpr int64_t kLeastWeights = 1 << 17;  // in a thread's piece
     int64_t strips = 0;
     for (const Weight& w : weights) strips += ceil_div(w.outputs, kStrip);
-    const bool many = tokens_ >= kUnpackFrom;
+    // Fewer tokens do not repay a pass over memory. A trellis takes longer to decode, and repays it sooner.
+    const bool many = tokens_ >= (weights[0].parts[0].trellis ? kTokens + 1 : 3 * kTokens);
     share_out(strips, many ? 1 : ceil_div(kLeastWeights, kStrip * width_), [&](int64_t begin, int64_t end) {
       const Scratch<uint8_t> panel(many ? kTiles * (x_[0].steps() + x_[1].steps()) * kRowBytes : 0);
       uint8_t* spare = many ? panel.get() : nullptr;

@@ -86,6 +86,11 @@ COQUANT_INLINE Ints lookup(Ints table, Ints index) {
   return (Ints)COQUANT_X86(shuffle_epi8)((Register)table, (Register)index);
 }
 
+// Each byte is `value`, or zero where that byte of `signs` has its top bit set.
+COQUANT_INLINE Ints unless_negative(uint8_t value, Ints signs) {
+  return lookup(Ints{} + int32_t(value * 0x01010101u), signs);
+}
+
 // Integer dot products: each 32-bit lane gains four unsigned bytes times four signed bytes.
 #if defined(COQUANT_VNNI)
 constexpr bool kWideSums = true, kSignedBytes = false;

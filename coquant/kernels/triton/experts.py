@@ -15,7 +15,7 @@ from coquant.kernels.triton import launching
 from coquant.kernels.triton.launching import alignment, dense, launch
 from coquant.kernels.triton.product import ONE_TOKEN, scaled_sums
 from coquant.kernels.triton.projection import run_stage, stages
-from coquant.kernels.triton.words import STEPS
+from coquant.kernels.triton.words import FORMATS, STEPS, format_number
 
 FIELDS = tl.constexpr(15)
 CHANNELS, ORDER, REFLECTOR, REFLECTOR_SCALES, SIGNS = (tl.constexpr(n) for n in range(5))
@@ -61,9 +61,11 @@ def _numbers(linear: PackedLinear) -> tuple[int, ...]:
     reflector, high = linear.transform.reflector, linear.transform.high
     grids = linear.reply_grids or linear.grids  # tokens in a flat list count as a reply
     (clip,) = struct.unpack("i", struct.pack("f", grids.clip))
-    widths = linear.codes.stored_bits, high_stored_bits(linear.codes.high_codes, high)
+    low_codes, high_codes, _, stored_bits = linear.codes
+    low_format = format_number(low_codes, stored_bits)
+    high_format = format_number(high_codes, high_stored_bits(high_codes, high))
     rank = 0 if reflector is None else len(reflector)
-    return high, rank, grids.low_bits, grids.high_bits, clip, *widths
+    return high, rank, grids.low_bits, grids.high_bits, clip, low_format, high_format
 
 
 def launch_routed(
@@ -175,7 +177,7 @@ def routed_product_kernel(
     PTX: tl.constexpr,
     THREADS: tl.constexpr,
 ) -> None:
-    """Holds a loop for every stored width, since experts may differ in theirs."""
+    """Holds a loop for every format, since experts may differ in theirs."""
     row, n = tl.program_id(0).to(tl.int64), tl.program_id(1) * 16 + tl.arange(0, 16)[:, None]
     expert, width, y = (
         tl.load(experts_ptr + row),
@@ -194,7 +196,7 @@ def routed_product_kernel(
                 scales_ptr + is_high * outputs,
             )
             stored = _number(entry + is_high, STORED_LOW)
-            for bits in tl.static_range(2, 9):
+            for bits in tl.static_range(FORMATS):
                 if STEPS[bits] > 0:  # noqa: SIM102 - known when compiling
                     if stored == bits:
                         y += scaled_sums(

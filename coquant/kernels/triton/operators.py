@@ -9,7 +9,7 @@ from torch import Tensor
 
 from coquant._compat.pytorch import check_shape
 from coquant.formats.cache_layout import row_bytes
-from coquant.formats.packing import high_stored_bits, packed_dtype, packed_shape
+from coquant.formats.packing import high_stored_bits, is_trellis, packed_dtype, packed_shape
 from coquant.kernels.triton import launching
 from coquant.kernels.triton.attention import (
     DECODING,
@@ -25,6 +25,7 @@ from coquant.kernels.triton.launching import alignment, at_most, blocks, check, 
 from coquant.kernels.triton.product import product_kernel, product_tiles
 from coquant.kernels.triton.projection import project_quantize_kernel, stages
 from coquant.kernels.triton.rows import CHUNK
+from coquant.kernels.triton.words import format_number
 
 _FEW_QUERIES = 8  # up to here, programs split the history
 _SHORTEST_SPLIT = 128
@@ -108,8 +109,8 @@ def product(
             dense(bias, "bias", None, outputs),
             *(out, tokens, low // unit, high // unit, outputs, column, out.shape[-1]),
             key=("outputs", "LOW_BITS", "HIGH_BITS", "ALIGN"),
-            LOW_BITS=stored_bits,
-            HIGH_BITS=high_bits,
+            LOW_BITS=format_number(low_part, stored_bits),
+            HIGH_BITS=format_number(high_part, high_bits),
             ALIGN=unit,
             PTX=target.ptx,
         )
@@ -118,7 +119,8 @@ def product(
 
 
 def _packed(codes: Tensor | None, name: str, outputs: int, inputs: int, bits: int) -> Tensor | None:
-    return dense(codes, name, packed_dtype(bits), *packed_shape(outputs, inputs, bits))
+    dtype = packed_dtype(bits, is_trellis(codes, bits))
+    return dense(codes, name, dtype, *packed_shape(outputs, inputs, bits))
 
 
 def pack_cache(

@@ -6,14 +6,22 @@
 import triton
 import triton.language as tl
 
-from coquant.kernels.triton.words import STEPS, add_dot4, load_rows, load_words, stacked, unpack
+from coquant.kernels.triton.words import (
+    ROWS,
+    STEPS,
+    add_dot4,
+    load_rows,
+    load_words,
+    stacked,
+    unpack,
+)
 
 
 @triton.jit
 def _tile_start(
     packed_ptr: tl.tensor, tile: tl.tensor, groups: tl.tensor, BITS: tl.constexpr
 ) -> tl.tensor:
-    words = groups * (STEPS[BITS] * BITS // 8) * 16
+    words = groups * ROWS[BITS] * 16
     return packed_ptr.to(tl.pointer_type(tl.uint32)) + tile.to(tl.int64) * words
 
 
@@ -42,7 +50,7 @@ def split_sums(
     for start in range(0, groups, TURNS * LANES):
         for turn in tl.static_range(TURNS):
             group = start + turn * LANES + tl.arange(0, LANES)[:, None]
-            steps = unpack(load_rows(words_ptr, group, group < groups, BITS), BITS, PTX)
+            steps = unpack(load_rows(words_ptr, group, groups, BITS), BITS, PTX)
             added = ()
             for token in tl.static_range(BLOCK_M):
                 own, own_ptr = sums[token], codes_ptr + tl.minimum(token, tokens - 1) * stride
@@ -98,7 +106,7 @@ def core_sums(
         for part in tl.static_range(2 if BITS == 8 else 1):
             group = block * GROUPS + tl.arange(0, GROUPS)[None, :, None]
             group = 2 * group + part if BITS == 8 else group
-            loaded = load_rows(words_ptr, group, group < groups, BITS)
+            loaded = load_rows(words_ptr, group, groups, BITS)
             for row in tl.static_range(len(loaded)):
                 # The select keeps Triton from unpacking after it has shared out the tile.
                 rows += (tl.where(group < groups, loaded[row], 0),)

@@ -1,11 +1,16 @@
 """Packed weights as 32-bit words. A word is one output's four bytes in one row of
-formats/packing.py, and so is unpacked four or eight weights at a time."""
+formats/packing.py, and so is unpacked four or eight weights at a time.
+
+`BITS` names a format: its stored width, plus `TRELLIS` for trellis codes.
+"""
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
+from coquant.formats import trellis
 from coquant.formats.levels import MAGNITUDES, STORED_WIDTHS, UNEVEN_LEVELS
-from coquant.formats.packing import group_inputs
+from coquant.formats.packing import group_inputs, is_trellis
 
 
 def _table(levels: tuple[int, ...]) -> tl.constexpr:
@@ -16,8 +21,23 @@ def _table(levels: tuple[int, ...]) -> tl.constexpr:
 
 TWOS, THREES, FOURS = _table(2 * UNEVEN_LEVELS[2]), *(_table(UNEVEN_LEVELS[n]) for n in (3, 4))
 FIVES = _table(MAGNITUDES)
-# By width, the steps in a group of rows.
-STEPS = tl.constexpr(tuple(group_inputs(n) // 4 if n in STORED_WIDTHS else 0 for n in range(9)))
+TRELLIS_TWOS = _table((*trellis.LEVELS[2], *(-1 - level for level in trellis.LEVELS[2])))
+TRELLIS_THREES, TRELLIS_FOURS = _table(trellis.LEVELS[3]), _table(trellis.LEVELS[4])
+LOWER_FIVES, UPPER_FIVES = _table(trellis.LEVELS[5][:16]), _table(trellis.LEVELS[5][16:])
+RANKS_OF_THREES = tl.constexpr(trellis.PATH_RANKS[3])
+
+TRELLIS = tl.constexpr(8)
+_WIDTHS = {n: n for n in STORED_WIDTHS} | {n + TRELLIS.value: n for n in trellis.WIDTHS}
+# By format, the steps and the rows in a group; 0 for a number that names none.
+STEPS = tl.constexpr(
+    tuple(group_inputs(_WIDTHS[n]) // 4 if n in _WIDTHS else 0 for n in range(max(_WIDTHS) + 1))
+)
+ROWS = tl.constexpr(tuple(steps * _WIDTHS.get(n, 0) // 8 for n, steps in enumerate(STEPS.value)))
+FORMATS = tl.constexpr(len(STEPS.value))
+
+
+def format_number(packed: Tensor | None, bits: int) -> int:
+    return bits + TRELLIS.value if is_trellis(packed, bits) else bits
 
 
 @triton.jit
@@ -113,14 +133,36 @@ def _less_32(sixes: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _earlier_path(
+    words_ptr: tl.tensor,
+    group: tl.tensor,
+    groups: tl.tensor,
+    DELAY: tl.constexpr,
+    BITS: tl.constexpr,
+) -> tl.tensor:
+    """The row of path bits, DELAY groups back. Before the first group come the last ones again,
+    each time round shifted up by one path bit."""
+    span = tl.maximum(tl.minimum(groups, DELAY), 1)
+    # A division by `span`, which is exact for such small numbers and leaves none in the loop.
+    turns = (tl.maximum(DELAY - group, 0) + span - 1) * tl.cdiv(256, span) >> 8
+    row = (group - DELAY + turns * groups + 1) * ROWS[BITS] - 1
+    word = tl.load(words_ptr + row * 16, group < groups)
+    return word << (turns * (8 // STEPS[BITS])).to(tl.uint32)
+
+
+@triton.jit
 def load_rows(
-    words_ptr: tl.tensor, group: tl.tensor, inside: tl.tensor, BITS: tl.constexpr
+    words_ptr: tl.tensor, group: tl.tensor, groups: tl.tensor, BITS: tl.constexpr
 ) -> tl.tuple:
-    """Each row of `group`. `words_ptr` points into a tile's first row."""
-    ROWS: tl.constexpr = STEPS[BITS] * BITS // 8
+    """Each row of `group`. `words_ptr` points into a tile's first row. In place of its row of path
+    bits, a trellis code gets two: the branches and the mirror bits of formats/trellis.py."""
     rows = ()
-    for row in tl.static_range(ROWS):
-        weights = tl.load(words_ptr + (group * ROWS + row) * 16, inside)
+    for row in tl.static_range(ROWS[BITS]):
+        weights = tl.load(words_ptr + (group * ROWS[BITS] + row) * 16, group < groups)
+        if BITS > TRELLIS and row == ROWS[BITS] - 1:
+            place = words_ptr, group, groups
+            rows += (weights ^ _earlier_path(*place, 1, BITS) ^ _earlier_path(*place, 6, BITS),)
+            weights = _earlier_path(*place, 2, BITS) ^ _earlier_path(*place, 4, BITS)
         rows += (weights,)
     return rows
 
@@ -147,6 +189,46 @@ def unpack(rows: tl.tuple, BITS: tl.constexpr, PTX: tl.constexpr) -> tl.tuple:
     elif BITS == 6:
         spread = rows[0] >> 6 & 0x03030303 | rows[1] >> 4 & 0x0C0C0C0C | rows[2] >> 2 & 0x30303030
         steps = _less_32(rows[0]), _less_32(rows[1]), _less_32(rows[2]), _less_32(spread)
-    else:
+    elif BITS == 8:
         steps = rows
+    else:
+        steps = _unpack_trellis(rows, BITS - TRELLIS, PTX)
+    return steps
+
+
+@triton.jit
+def _byte_masks(word: tl.tensor, BIT: tl.constexpr) -> tl.tensor:
+    """Ones throughout each byte that has this bit. An XOR with them mirrors a level."""
+    return (word >> BIT & 0x01010101) * 255
+
+
+@triton.jit
+def _unpack_trellis(rows: tl.tuple, WIDTH: tl.constexpr, PTX: tl.constexpr) -> tl.tuple:
+    branches, mirrors = rows[len(rows) - 2], rows[len(rows) - 1]
+    steps = ()
+    if WIDTH == 2:
+        even = _look_up(branches & 0x33333333 | mirrors << 1 & 0x44444444, TRELLIS_TWOS, False, PTX)
+        odd = _look_up(
+            branches >> 2 & 0x33333333 | mirrors >> 1 & 0x44444444, TRELLIS_TWOS, False, PTX
+        )
+        steps = even[0], odd[0], even[1], odd[1]
+    elif WIDTH == 3:
+        for row in tl.static_range(2):
+            even_index = rows[row] & 0x33333333 | branches >> row & 0x44444444
+            odd_index = rows[row] >> 2 & 0x33333333 | branches << 2 - row & 0x44444444
+            even = _look_up(even_index, TRELLIS_THREES, False, PTX)
+            odd = _look_up(odd_index, TRELLIS_THREES, False, PTX)
+            levels = even[0], odd[0], even[1], odd[1]
+            for step in tl.static_range(4):
+                steps += (levels[step] ^ _byte_masks(mirrors, RANKS_OF_THREES[4 * row + step]),)
+    elif WIDTH == 4:
+        levels = _look_up(branches, TRELLIS_FOURS, True, PTX)
+        steps = levels[0] ^ _byte_masks(mirrors, 3), levels[1] ^ _byte_masks(mirrors, 7)
+    else:
+        for row in tl.static_range(4):
+            lower = _look_up(rows[row], LOWER_FIVES, True, PTX)
+            upper = _look_up(rows[row], UPPER_FIVES, True, PTX)
+            for half in tl.static_range(2):
+                change = (lower[half] ^ upper[half]) & _byte_masks(branches, 2 * row + half)
+                steps += (lower[half] ^ change ^ _byte_masks(mirrors, 2 * row + half),)
     return steps

@@ -7,10 +7,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 import torch
 
-from coquant.quantize.budget.plan import SitePlan, Widths, code_bytes, high_storage, other_bytes
+from coquant.formats.packing import high_storage
+from coquant.quantize.budget.plan import SitePlan, Widths, code_bytes, other_bytes
 from coquant.solver.budget import Menu
 from coquant.solver.costs import Costs, Profile
-from coquant.solver.noise import ACTIVATION_NOISE, WEIGHT_NOISE
+from coquant.solver.noise import ACTIVATION_NOISE, weight_noise
 from coquant.structure.parts import Site
 
 # For high subspaces and ranks. From 64 on they are multiples of 32, which no width of code pads.
@@ -33,6 +34,7 @@ class SiteOptions:
     profile: Profile | None = None
     guess: float = 1.0  # without a profile: the cost of each weight's noise
     copies: int = 1  # sites that all get the same
+    trellis: bool = False
 
     def menu(self) -> tuple[Menu, list[SitePlan]]:
         """The options that some price of a byte favours. The resources are bytes, bytes of codes,
@@ -41,7 +43,7 @@ class SiteOptions:
         for high, rank in self.shapes:
             pairs = self._pairs(high)
             own = self._costs(high, rank)
-            noise = np.array([[WEIGHT_NOISE[bits] for bits in pair] for pair in pairs])
+            noise = self._noise(high, pairs)
             cost = own.weights.double().numpy() @ noise.T  # [linears, pairs]
             size = self._code_bytes(high, pairs)
             if self.site.of_experts:  # one kernel runs all the experts, so they share their widths
@@ -73,9 +75,21 @@ class SiteOptions:
 
     def narrowest_activations(self, plan: SitePlan) -> int:
         costs = self._costs(plan.high, plan.rank)
-        noise = torch.tensor([[WEIGHT_NOISE[bits] for bits in pair] for pair in plan.widths])
+        noise = torch.from_numpy(self._noise(plan.high, plan.widths))
         allowed = _activation_cost(costs, 8) + _SPOILING * float((costs.weights * noise).sum())
         return next(bits for bits in range(4, 9) if _activation_cost(costs, bits) <= allowed)
+
+    def _noise(self, high: int, pairs: list[Widths]) -> np.ndarray:
+        """`[pairs, 2]`. High codes that are stored in bytes are scalar."""
+        return np.array(
+            [
+                (
+                    weight_noise(low_bits, self.site.width - high, self.trellis),
+                    weight_noise(bits, high, self.trellis and high_storage(high, bits) == bits),
+                )
+                for low_bits, bits in pairs
+            ]
+        )
 
     def _usage(self, high: int, rank: int, codes: int) -> list[int]:
         each = codes + other_bytes(self.site, high, rank), codes, high

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from coquant.formats.levels import stored_bits
-from coquant.formats.packing import group_inputs, packed_shape
+from coquant.formats.packing import high_storage, packed_shape
 from coquant.recipes import Recipe
 from coquant.structure.parts import Site
 
@@ -46,11 +46,6 @@ def even_plan(site: Site, recipe: Recipe) -> SitePlan:
     rank = min(high, widest) if basis == "reflector" else 0
     widths = [(recipe.low_bits, recipe.high_bits)] * len(site.linears)
     return SitePlan(high, rank, recipe.low_bits, widths)
-
-
-def high_storage(high: int, bits: int) -> int:
-    """Narrow high codes have no padding, so a high subspace that would need some takes bytes."""
-    return 8 if high % group_inputs(stored_bits(bits)) else stored_bits(bits)
 
 
 def code_bytes(outputs: int, width: int, high: int, widths: Widths) -> int:

@@ -5,6 +5,7 @@
 
 #include "attention.h"
 #include "embedding.h"
+#include "viterbi.h"
 
 using namespace coquant;
 
@@ -26,7 +27,7 @@ void print(const char* name, const std::vector<T>& values) {
   std::printf("\n");
 }
 
-void linear(int64_t tokens, int64_t width, int64_t high, int64_t rank, int bits, int high_bits) {
+void linear(int64_t tokens, int64_t width, int64_t high, int64_t rank, int bits, int high_bits, bool trellis = false) {
   const int64_t outputs = 37, tiles = ceil_div(outputs, kTile);
   auto channels = floats(2 * width), x = floats(tokens * width), gate = floats(tokens * width);
   const auto gain = floats(width), scales = floats(3 * outputs), steps = floats(2 * tokens);
@@ -45,7 +46,8 @@ void linear(int64_t tokens, int64_t width, int64_t high, int64_t rank, int bits,
   const int64_t low_rows = packed_rows(width - high, bits), high_rows = packed_rows(high, high_bits);
   const auto low = drawn<int8_t>(tiles * low_rows * kRowBytes, -127, 127);
   const auto top = drawn<int8_t>(tiles * high_rows * kRowBytes, -127, 127);
-  const Weight weight{{{(const uint8_t*)low.data(), low_rows, bits}, {(const uint8_t*)top.data(), high_rows, high_bits}},
+  const Weight weight{{{(const uint8_t*)low.data(), low_rows, bits, trellis},
+                       {(const uint8_t*)top.data(), high_rows, high_bits, trellis}},
                       scales.data(), nullptr, outputs};
   codes = drawn<int8_t>(tokens * width, -127, 127);
   Product(codes.data(), steps.data(), tokens, width - high, high).run({weight}, {out.data(), outputs, false});
@@ -74,9 +76,21 @@ void cache(int64_t queries, int64_t length, int64_t width, int64_t high, int bit
   print("floats", out);
 }
 
+void search(int64_t length, int64_t kept, int64_t outputs) {
+  const auto targets = floats(length * outputs), levels = floats(4 * 8);
+  const auto starts = drawn<int32_t>(outputs, 0, 63);
+  std::vector<int32_t> picks(kept * outputs), ends(outputs);
+  Viterbi{targets.data(), starts.data(), levels.data(), length, kept, outputs, 8, picks.data(), ends.data()}.run();
+  print("codes", picks), print("codes", ends);
+}
+
 int main() {
   for (int bits : {2, 3, 4, 5, 6, 8})
     for (int64_t tokens : {1, 2, 7, 20})
       linear(tokens, 576, 96, 20, 4, bits), linear(tokens, 41, 5, 3, bits, 8);
+  for (int bits : {2, 3, 4, 5})
+    for (int64_t tokens : {1, 2, 7})
+      linear(tokens, 576, 96, 20, bits, 7 - bits, true), linear(tokens, 41, 32, 3, bits, bits, true);
+  search(48, 16, 301);
   for (int bits : {4, 6}) cache(1, 700, 64, 8, bits), cache(40, 40, 13, 2, bits);
 }
