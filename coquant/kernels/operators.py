@@ -92,7 +92,14 @@ def triton_kernels() -> ModuleType | None:
 @functools.cache
 def gpu_kernels(device: torch.device) -> ModuleType | None:
     """The Triton operators, if they run on `device`."""
+    if device.type in ("cpu", "meta"):
+        return None
     if device.type != "cuda":
+        warnings.warn(
+            f"coquant is running its slow PyTorch reference on {device}, for which it has no "
+            "kernels. It has them for the CPU.",
+            stacklevel=2,
+        )
         return None
     if torch.version.hip is None and torch.cuda.get_device_capability(device) < (7, 5):
         warnings.warn(
@@ -104,10 +111,17 @@ def gpu_kernels(device: torch.device) -> ModuleType | None:
     return triton_kernels()
 
 
+def _is_on_cpu(operands: object) -> bool:
+    """A tensor elsewhere would bring the call back to Python for ever; the reference refuses it."""
+    if isinstance(operands, list | tuple):
+        return all(map(_is_on_cpu, operands))
+    return not isinstance(operands, Tensor) or operands.is_cpu
+
+
 def _dispatch(name: str, definition: Implementation) -> Implementation:
     def run(x: Tensor, *args: object) -> object:
         # Loading the C++ library registers it for the CPU, so later calls never come here.
-        if x.device.type == "cpu" and backend() != "reference":
+        if x.is_cpu and _is_on_cpu(args) and backend() != "reference":
             return getattr(ops, name).default(x, *args)
         if kernel := getattr(gpu_kernels(x.device), name, None):
             return kernel(x, *args)

@@ -6,6 +6,7 @@ from torch import nn
 from transformers import PreTrainedModel
 
 from coquant.checkpoint.configs import mark_config
+from coquant.checkpoint.pushing import push_to_hub
 from coquant.checkpoint.saving import save_pretrained
 from coquant.models.guards import GuardedModel, guard_methods
 from coquant.models.mixin import mix_in
@@ -16,6 +17,7 @@ class QuantizedModel(GuardedModel):
     """A whole transformers model, which saves itself in our format."""
 
     save_pretrained = save_pretrained
+    push_to_hub = push_to_hub
 
 
 def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:

@@ -26,6 +26,7 @@ void register_operators() {
   own.define<append_op>("append(Tensor history, Tensor rows) -> Tensor");
   own.define<bfloat16_linear_op>("bfloat16_linear(Tensor x, Tensor weight, Tensor? bias) -> Tensor");
   own.define<bfloat16_attention_op>("bfloat16_attention(Tensor query, Tensor keys, Tensor values) -> Tensor");
+  own.define<viterbi_op>("viterbi(Tensor targets, Tensor states, Tensor levels, int kept) -> (Tensor, Tensor)");
   operators.implement<project_quantize_op>("project_quantize");
   operators.implement<product_op>("product");
   operators.implement<linear_op>("linear");
