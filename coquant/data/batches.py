@@ -1,5 +1,6 @@
 """Every form of calibration data, as unpadded batches for one model."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,21 +13,22 @@ from torch import Tensor, nn
 from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.data.images import is_processor, load_processor, picture_batches, set_aside
-from coquant.data.inputs import calls_in, media_left_out, reads
+from coquant.data.inputs import calls_in, media_left_out, reads_images
 from coquant.data.pictures import Picture
 from coquant.data.records import documents
 from coquant.data.repeats import SeenText
 from coquant.data.sampling import sample_windows
 from coquant.data.skipping import MOST_SKIPPED, Skipped, warn_of
 from coquant.data.sources import is_corpus, is_stream, rows_of
-from coquant.data.text import characters_needed, texts_of, windows_of
+from coquant.data.text import characters_needed, passages, texts_of, windows_of
 from coquant.data.tokens import holds_tokens, is_binary, sequences_in
 from coquant.structure.parts import Batch, positions
 from coquant.structure.watching import reads_texts_joined
 
 SAMPLES, SEQ_LEN = 32, 512
 _BATCH_TOKENS = 2048
-_HELD_OUT = 4
+_HELD_OUT = 4  # windows, or images
+_HELD_OUT_TEXTS = 64  # of an encoder, which are often single sentences
 _LOOKAHEAD = 100
 _EMPTY = "The calibration data is empty; give it some text, or None for the model's own."
 
@@ -71,10 +73,12 @@ def _read_documents(
 ) -> tuple[list[Picture], list[Tensor]]:
     """Up to `count` pictures, if the model reads them, and as many windows of text."""
     found, pictures = documents(rows), list[Picture]()
-    if reads(model, "pixel_values") and model.can_generate():
+    if reads_images(model):
         found = set_aside(found, pictures, count)
     tokenizer = text_tokenizer(tokenizer) or load_tokenizer(model.name_or_path)
     texts = list(texts_of(found, tokenizer, characters_needed(count * length)))
+    if not model.can_generate():
+        texts = [passage for text in texts for passage in passages(text, length)]
     return pictures, windows_of(
         texts, tokenizer, count, length, seed, join=reads_texts_joined(model)
     )
@@ -84,7 +88,7 @@ def _with_images(
     model: PreTrainedModel,
     pictures: list[Picture],
     tokenizer: Any,
-    tokens: int,
+    tokens: float,
     seed: int,
     seen: Iterable[Batch] = (),
 ) -> list[Batch]:
@@ -103,6 +107,17 @@ def sequences_of(batches: Iterable[Batch]) -> list[Tensor]:
     return [ids for batch in batches if batch.tokens is not None for ids in batch.tokens]
 
 
+def one_by_one(batches: Iterable[Batch]) -> list[Batch]:
+    """Batches of text as single sequences. Most others are that already."""
+    return [
+        own
+        for batch in batches
+        for own in (
+            map(Batch.of_tokens, batch.kwargs["input_ids"].split(1)) if batch.is_text else [batch]
+        )
+    ]
+
+
 def held_out_windows(
     model: PreTrainedModel,
     data: object,
@@ -110,19 +125,34 @@ def held_out_windows(
     seen: list[Batch],
     seq_len: int | None,
     seed: int,
-) -> list[Tensor]:
-    """A few more windows from the source of `seen`, if it has any text that is not in those."""
+) -> list[Tensor] | list[Batch]:
+    """A few more windows from the source of `seen`, if it has any text that is not in those. If
+    `seen` has images, they are batches with other images."""
     rows = sequences_of(seen)
-    count = min(_HELD_OUT, -(-len(rows) // 4))
+    count = min(_HELD_OUT if model.can_generate() else _HELD_OUT_TEXTS, -(-len(rows) // 4))
     if data is None:  # short ones, since each token costs a step
         return sample_windows(model, 2 * count, min(window_length(model, seq_len), 128), seed + 1)
     with warnings.catch_warnings(action="ignore"):  # calibration has given them already
-        more = make_batches(model, data, tokenizer, len(rows) + count, seq_len, seed + 1)
+        length = window_length(model, seq_len)
+        first, data = _peek(rows_of(data, characters_needed((len(rows) + count) * length)))
+        used = sum(not batch.is_text for batch in seen)
+        if used and not holds_tokens(first):
+            pictures, _ = _read_documents(model, data, tokenizer, used + _HELD_OUT, length, seed)
+            return _with_images(model, pictures[used:], tokenizer, math.inf, seed + 1, seen)
+        wanted = len(rows) + count
+        if not model.can_generate() and not holds_tokens(
+            first
+        ):  # its short texts fill a window's worth together
+            wanted = sum(map(len, rows)) // length + 2 * _HELD_OUT
+        more = make_batches(model, data, tokenizer, wanted, seq_len, seed + 1)
     known = SeenText(rows)
-    fresh = [
-        row for row in sequences_of(more) if len(row) > 1 and known.marks(row).float().mean() < 0.5
-    ]
+    fresh = [row for row in sequences_of(b for b in more if b.is_text) if _is_new(row, known)]
     return fresh[:: max(1, len(fresh) // count)][:count]
+
+
+def _is_new(window: Tensor, known: SeenText) -> bool:
+    """Chats share their template and system prompt, so a part may have been seen."""
+    return len(window) > 1 and 2 * int(known.marks(window).sum()) < len(window) - 1
 
 
 def load_tokenizer(name: str, trust_remote_code: bool | None = None) -> Any:

@@ -52,7 +52,7 @@ def picture_batches(
     model: PreTrainedModel,
     pictures: list[Picture],
     processor: Any,
-    tokens: int,
+    tokens: float,
     seed: int,
     seen: Iterable[Batch] = (),
 ) -> list[Batch]:

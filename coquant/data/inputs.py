@@ -24,6 +24,10 @@ def reads(model: PreTrainedModel, key: str) -> bool:
     )
 
 
+def reads_images(model: PreTrainedModel) -> bool:
+    return reads(model, "pixel_values") and model.can_generate()
+
+
 def media_left_out(model: PreTrainedModel, row: Any) -> list[Skipped]:
     """Beside what a processor made of them, a data set may keep the images themselves."""
     keys = _media_keys(row)

@@ -1,5 +1,6 @@
 """Documents to windows of tokens."""
 
+import re
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -52,6 +53,15 @@ def _clean(text: str) -> str:
     """JSON can hold half of an emoji, which no tokenizer takes."""
     whole = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     return whole.replace("\r\n", "\n").strip("\n").rstrip()
+
+
+def passages(text: str, length: int) -> list[str]:
+    """A text that is far beyond an encoder's `length` tokens is a file of its inputs: its
+    paragraphs, or else its lines."""
+    if len(text) <= 16 * length:
+        return [text]
+    paragraphs = re.split(r"\n\s*\n", text)
+    return paragraphs if len(paragraphs) > 1 else text.split("\n")
 
 
 def tokenize(text: str, tokenizer: PreTrainedTokenizerBase) -> Tensor:

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.data.files import read_source
+from coquant.data.records import Document
 from coquant.data.text import spread_windows, texts_of, tokenize
 from coquant.models.offload import execution_device
 from coquant.models.upcasting import upcasting
@@ -27,8 +28,17 @@ def read_windows(
     length: int,
     column: str | None = None,
 ) -> list[Tensor]:
-    """The source's documents joined, tokenized with no special tokens, and cut into windows."""
     documents = read_source(source, column, MOST_CHARACTERS, "test")
+    return text_windows(documents, tokenizer, count, length)
+
+
+def text_windows(
+    documents: Iterable[Document],
+    tokenizer: PreTrainedTokenizerBase,
+    count: int | None,
+    length: int,
+) -> list[Tensor]:
+    """The documents joined, tokenized with no special tokens, and cut into windows."""
     text = "\n\n".join(texts_of(documents, tokenizer, MOST_CHARACTERS))
     return spread_windows(tokenize(text, tokenizer), count, length)
 
@@ -38,8 +48,9 @@ def _logits(model: PreTrainedModel, window: Tensor) -> Tensor:
         return model(window[None].to(execution_device(model)), use_cache=False).logits[0]
 
 
-def _log_probabilities(logits: Tensor) -> Iterator[Tensor]:
-    return (rows.float().log_softmax(-1).cpu() for rows in logits[:-1].split(64))
+def _log_probabilities(logits: Tensor, places: Tensor) -> Iterator[Tensor]:
+    slices = places.to(logits.device).split(64)
+    return (logits[own].float().log_softmax(-1).cpu() for own in slices)
 
 
 @torch.no_grad()
@@ -59,13 +70,18 @@ def evaluate(
 
 
 def compare(
-    windows: Sequence[Tensor], logits: Iterable[tuple[Tensor, Tensor | None]]
+    windows: Sequence[Tensor],
+    logits: Iterable[tuple[Tensor, Tensor | None]],
+    counted: Sequence[Tensor] | None = None,
 ) -> dict[str, float]:
-    """`logits` holds, for each window, the model's and perhaps the float model's."""
+    """`logits` holds, for each window, the model's and perhaps the float model's. `counted` marks
+    the tokens whose prediction counts, which by default all do."""
+    counted = counted or [torch.ones(len(window), dtype=torch.bool) for window in windows]
+    places = [marks[1:].nonzero()[:, 0] for marks in counted]  # of the logits that predict them
     sums = torch.zeros(len(windows), len(_FIGURES), dtype=torch.float64)
-    for row, window, (got, exact) in zip(sums, windows, logits, strict=True):
-        expected = None if exact is None else _log_probabilities(exact)
-        for q, targets in zip(_log_probabilities(got), window[1:].split(64), strict=True):
+    for row, window, own, (got, exact) in zip(sums, windows, places, logits, strict=True):
+        expected = None if exact is None else _log_probabilities(exact, own)
+        for q, targets in zip(_log_probabilities(got, own), window[own + 1].split(64), strict=True):
             figures = [F.nll_loss(q, targets, reduction="sum")]
             if expected is not None:
                 p = next(expected)
@@ -75,7 +91,7 @@ def compare(
                 figures.append(F.kl_div(q, p, reduction="sum", log_target=True))
                 figures.append((p.argmax(-1) == q.argmax(-1)).sum())
             row[: len(figures)] += torch.stack(figures)
-    counts = torch.tensor([len(window) - 1 for window in windows])
+    counts = torch.tensor([len(own) for own in places])
     return _summary(_FIGURES[: len(figures)], sums[:, : len(figures)], counts)
 
 

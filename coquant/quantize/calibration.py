@@ -2,24 +2,27 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.data.batches import SAMPLES, make_batches, sequences_of, text_tokenizer
+from coquant.data.batches import SAMPLES, SEQ_LEN, make_batches, sequences_of, text_tokenizer
 from coquant.data.repeats import SeenText
 from coquant.data.seq2seq import feature_batches, has_decoder_side, with_decoder_side
 from coquant.models.adapters import without_wrapper
+from coquant.models.footprint import describe_reasons
 from coquant.models.linears import convert_conv1d
 from coquant.models.offload import stored
 from coquant.quantize.measurements import open_folder
 from coquant.quantize.own_text import OwnText, own_tokenizer, writes_text
 from coquant.structure.parts import Batch, Structure
 from coquant.structure.probe import check_servable, probe
+from coquant.system.defaults import stock_defaults
 from coquant.system.spinning import threads_that_sleep
 
 _MOST_REPEATED = 0.5  # a preference pair holds its prompt twice, and stays below this
@@ -36,6 +39,7 @@ class Calibration:
     own_text: OwnText | None = None
     is_sampled: bool = False  # whether `batches` are the model's own text
     measurements: Path | None = None
+    around: frozenset[nn.Module] = frozenset()  # a SentenceTransformer's own, which stay in float
 
     @cached_property
     def all_batches(self) -> list[Batch]:
@@ -67,17 +71,29 @@ def calibrate(
     a module from outside transformers, example inputs. With None the model samples its own text.
     Text is cut into `samples` (32) windows of `seq_len` (512) tokens. Token ids are used as given,
     unless those two limit them. An encoder-decoder takes its encoder's inputs, as texts or as its
-    processor's features, and writes the decoder's side itself.
+    processor's features, and writes the decoder's side itself. A vision-language model also takes
+    images, or its processor's batches. Of a `SentenceTransformer`, the transformer is quantized.
 
     A language model with a tokenizer adds varied text of its own to the data, unless `own_text` is
     False. With a folder as `measurements`, what is measured on the float model is kept there, and
     serves every later size and recipe.
     """
+    outer: Any = model
+    if hasattr(type(outer), "transformers_model") and outer.transformers_model is not None:
+        model, tokenizer = outer.transformers_model, tokenizer or outer.tokenizer
+        seq_len = seq_len or min(outer.max_seq_length or SEQ_LEN, SEQ_LEN)
     calibration = prepare(model, data, tokenizer, samples, seq_len, seed, own_text, measurements)
     convert_conv1d(calibration.model)
-    return calibration
+    if outer is model:
+        return calibration
+    around = frozenset(outer.modules()) - frozenset(model.modules())
+    if linears := [n for n, m in outer.named_modules() if m in around and isinstance(m, nn.Linear)]:
+        reasons = describe_reasons(dict.fromkeys(linears, "outside the transformer"))
+        warnings.warn(f"Left in float: {reasons}", stacklevel=2)
+    return replace(calibration, around=around)
 
 
+@stock_defaults()
 @threads_that_sleep()
 def prepare(
     model: nn.Module,

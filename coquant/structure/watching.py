@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 from transformers import Cache, PreTrainedModel
 
+from coquant._compat.hub_kernels import without_hub_kernels
 from coquant._compat.pytorch import tree_leaves, tree_map_only
 from coquant.models.offload import execution_device
 from coquant.models.upcasting import upcasting
@@ -43,11 +44,12 @@ class Watched(NamedTuple):
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Dropout off for a while."""
+    """For a while, dropout is off and each layer runs its own code, which has a gradient."""
     modes = [(module, module.training) for module in model.modules()]
-    model.eval()
     try:
-        yield
+        with without_hub_kernels(model):
+            model.eval()
+            yield
     finally:
         for module, training in modes:
             module.training = training

@@ -10,6 +10,8 @@ from coquant import calibrate
 from coquant.cli import main
 from coquant.data.batches import held_out_windows, make_batches
 from coquant.data.repeats import SeenText
+from coquant.evaluation.agreement import agreement
+from coquant.structure.parts import Batch
 from helpers import tokens
 
 
@@ -57,3 +59,14 @@ def test_the_command_warns_before_it_solves(float_folder, text, tmp_path, capsys
     main(["quantize", str(float_folder), "-o", str(tmp_path / "o"), "--data", f"{tmp_path}/a.txt"])
     printed = capsys.readouterr().err
     assert printed.index("of it repeats") < printed.index("solving began")
+
+
+def test_the_loss_leaves_out_what_calibration_saw(llama, packed_llama):
+    """Such as a system prompt that opens every chat."""
+    seen, window = tokens(1, 30, seed=1), torch.cat([tokens(1, 30, seed=1), tokens(1, 40)], 1)
+    with torch.no_grad():
+        got, exact = packed_llama(window), llama(window)
+    figures = agreement(llama, [Batch.of_tokens(window)], [(got, exact)], [Batch.of_tokens(seen)])
+    q, p = (output.logits[0, 29:-1].log_softmax(-1) for output in (got, exact))
+    assert figures["tokens"] == 40
+    assert figures["kl"] == pytest.approx(float((p.exp() * (p - q)).sum(-1).mean()), rel=1e-3)
