@@ -8,6 +8,7 @@ from coquant._compat import quiet_torchao  # noqa: F401  # isort: skip
 import coquant.passes as passes
 from coquant.exports.exporting import export
 from coquant.integrations.loading import load
+from coquant.integrations.quantizing import QuantizationConfig
 from coquant.integrations.torchao_config import coquant_config
 from coquant.models.footprint import footprint
 from coquant.quantize.calibration import Calibration, calibrate
@@ -16,6 +17,7 @@ from coquant.tensor import SubspaceQuantizedTensor
 
 __all__ = [
     "Calibration",
+    "QuantizationConfig",
     "SubspaceQuantizedTensor",
     "calibrate",
     "compile",

@@ -17,6 +17,7 @@ from coquant.checkpoint.contents import (
     names_in,
     settings_in,
 )
+from coquant.checkpoint.entry import ENTRY
 from coquant.checkpoint.publishing import clear, write_whole
 from coquant.checkpoint.shards import Shards
 from coquant.models.footprint import describe_reasons
@@ -40,6 +41,9 @@ import coquant
 
 model = coquant.load(folder_or_hub_name{trust})
 ```
+
+With coquant installed, transformers and the tools built on it also open this folder. Give them
+`trust_remote_code=True`, or import coquant first.
 """
 _SUBCLASS = (
     "This class's code is not in the folder: call its `from_pretrained` in place of `load`.\n"
@@ -51,7 +55,7 @@ def write_card(folder: Path, weights: int) -> None:
     shards = Shards.of_folder(folder)
     manifest = shards.manifest_or({})
     recipe = manifest["recipe"]
-    brings_code = manifest["own_code"] and bool(code_files(folder, [CONFIG]))
+    brings_code = manifest["own_code"] and bool(code_files(folder, [CONFIG]) - {ENTRY})
     trust = ", trust_remote_code=True" if brings_code else ""
     lines = [
         _OPENING.format(architecture=_code(manifest["architecture"]), trust=trust),

@@ -13,6 +13,7 @@ from coquant.checkpoint.contents import (
     model_files,
     names_in,
 )
+from coquant.checkpoint.entry import ENTRY
 
 # What a finished model does not need: documents, records of training, and copies for other tools.
 _NEEDLESS = re.compile(
@@ -27,7 +28,7 @@ def needed_files(source: Path, groups: Iterable[str], own_code: bool) -> set[str
     """Those groups of companions, the model's code if it runs that, and the licence."""
     available = companions(source)
     names = set().union(*(available[group] for group in groups))
-    names |= code_files(source, [CONFIG]) if own_code else set()
+    names |= code_files(source, [CONFIG]) - {ENTRY} if own_code else set()
     return names | _mentioned(source, names) | set(filter(LICENCE.fullmatch, names_in(source)))
 
 

@@ -15,6 +15,7 @@ from transformers.dynamic_module_utils import custom_object_save
 from transformers.models.auto.configuration_auto import CONFIG_MAPPING
 
 from coquant.checkpoint.contents import ADAPTER_CONFIG, settings_in
+from coquant.checkpoint.entry import with_entry, without_entry
 from coquant.checkpoint.layout import FORMAT_VERSION, METHOD, CheckpointError, check_version
 from coquant.checkpoint.manifest import Manifest
 from coquant.checkpoint.shards import Shards, read_json
@@ -70,7 +71,7 @@ class _CheckpointConfig(PreTrainedConfig):
                 f"transformers does not know the model type {model_type!r}. If the model has "
                 "code of its own, import and register that first."
             )
-        own = config_dict | {"model_type": model_type}
+        own = without_entry(config_dict) | {"model_type": model_type}
         result = CONFIG_MAPPING[model_type].from_dict(own, **kwargs)
         mark_config(result[0] if isinstance(result, tuple) else result, summary.get("recipe", {}))
         return result
@@ -168,7 +169,7 @@ def write_configs(
     settings = read_json(folder / "config.json")
     if "AutoConfig" not in settings.get("auto_map", {}):  # or ours would hide the model's own
         settings["model_type"] = METHOD  # without coquant, the Auto classes then ask for it
-    write_json(folder / "config.json", settings)
+    write_json(folder / "config.json", with_entry(settings, folder))
     if model.can_generate():
         # A `compile_config` belongs to one process, and does not load.
         path = folder / "generation_config.json"

@@ -49,7 +49,8 @@ def checked_device_map(device_map: DeviceMap | None) -> dict[str, torch.device] 
     if device_map in _STRATEGIES:
         if torch.cuda.device_count() > 1:
             return str(device_map)
-        return {"": torch.accelerator.current_accelerator(True) or torch.device("cpu")}
+        # We have no kernels for any other accelerator, such as Apple's, so there the CPU is faster.
+        return {"": torch.device("cuda" if torch.cuda.is_available() else "cpu")}
     given = device_map if isinstance(device_map, Mapping) else {"": device_map}
     if not given or any(str(place) in ("disk", "meta") for place in given.values()):
         raise ValueError("A coquant checkpoint is not offloaded; name only devices in device_map.")

@@ -28,6 +28,7 @@ from coquant.checkpoint.paths import check_not_the_source, model_folder, resolve
 from coquant.checkpoint.publishing import publish, staging
 from coquant.checkpoint.verifying import check_opens
 from coquant.models.install import Packed
+from coquant.system.defaults import stock_defaults
 
 
 def save_pretrained(
@@ -57,6 +58,7 @@ def save_pretrained(
     describe_model(model.config, model)  # so that saving the config again changes nothing
 
 
+@stock_defaults()
 def stage(
     model: PreTrainedModel, staged: Path, target: Path, max_shard_size: int | str
 ) -> set[str]:

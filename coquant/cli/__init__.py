@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 from coquant.cli import doctor, exporting, judging, quantizing, talking
-from coquant.cli.arguments import Commands
+from coquant.cli.arguments import Commands, parse
 from coquant.cli.messages import show_error, useful_warnings
 
 
@@ -19,7 +19,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(argv)
+    options = parse(parser(), sys.argv[1:] if argv is None else argv)
     options.stdout = sys.stdout  # for text that is written as it comes
     try:
         with useful_warnings(), redirect_stdout(sys.stderr):  # libraries print, too

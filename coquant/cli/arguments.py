@@ -3,7 +3,8 @@
 import argparse
 import math
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,29 @@ class Commands:
                 help="run the Python code that comes with the model",
             )
         return add
+
+
+def parse(parser: argparse.ArgumentParser, words: Sequence[str]) -> argparse.Namespace:
+    """`--bits 3 4 5` is `--bits 3,4,5`. argparse's own lists would swallow a MODEL that follows."""
+    options, left_over = parser.parse_known_args(words)
+    if not left_over:
+        return options
+    joined: list[str] = []
+    for word in words:
+        follows_a_size = len(joined) > 1 and joined[-2] in ("--bits", "--size")
+        if follows_a_size and re.fullmatch(r"[\d.]+ ?([kmgt]i?b?)?", word, re.IGNORECASE):
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return parser.parse_args(joined)
+
+
+def several(kind: Callable[[str], object]) -> Callable[[str], list[object]]:
+    def values(text: str) -> list[object]:
+        return list(dict.fromkeys(map(kind, text.split(","))))
+
+    values.__name__ = kind.__name__  # argparse names it in its error
+    return values
 
 
 def positive(text: str) -> int:

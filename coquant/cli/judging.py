@@ -22,6 +22,7 @@ from coquant.cli.files import check_output_file
 from coquant.cli.opening import open_model
 from coquant.data.batches import load_tokenizer, window_length
 from coquant.evaluation import likelihood
+from coquant.evaluation.agreement import evaluate_source
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
 from coquant.integrations.loading import load
@@ -36,7 +37,7 @@ def declare(commands: Commands) -> None:
         "--against",
         type=expanded,
         metavar="FLOAT_MODEL",
-        help="add KL and top-token agreement with this model",
+        help="add KL and top-token agreement with this model, or an encoder's cosine",
     )
     add(
         "--tasks",
@@ -60,10 +61,8 @@ def evaluate(options: Namespace) -> Result:
     trust = options.trust_remote_code
     model = open_model(options.model, options.device, trust, options.activation_bits)
     tokenizer = load_tokenizer(options.model, trust)
-    if not model.can_generate():
-        raise ValueError(
-            f"{options.model} is not a causal language model, so it has no perplexity."
-        )
+    if options.tasks is not None and not model.can_generate():
+        raise ValueError(f"{options.model} is not a causal language model, so it answers no tasks.")
     if has_reply_bits(model):
         warnings.warn(
             "eval reads all its text as a prompt, so it measures the first of this model's two "
@@ -75,11 +74,10 @@ def evaluate(options: Namespace) -> Result:
     if options.data or options.against or options.tasks is None:
         length = window_length(model, options.seq_len)
         source = options.data or likelihood.WIKITEXT
-        windows = likelihood.read_windows(
-            source, tokenizer, options.samples, length, options.column
-        )
         against = open_model(options.against, options.device, trust) if options.against else None
-        result = likelihood.evaluate(model, windows, against)
+        result = evaluate_source(
+            model, against, tokenizer, source, options.column, options.samples, length
+        )
         method |= {"data": _public_name(source), "column": options.column, "seq_len": length}
         method["against"] = options.against and _public_name(options.against)
     figures = _figures(result)

@@ -3,33 +3,46 @@
 import argparse
 import re
 import shlex
+import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 
 import torch
-from transformers import PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.checkpoint.configs import read_config
 from coquant.checkpoint.options import open_device
-from coquant.checkpoint.paths import check_apart, check_not_the_source
+from coquant.checkpoint.paths import check_apart, check_not_the_source, resolved
 from coquant.checkpoint.shards import Shards
-from coquant.cli.arguments import Add, Commands, Result, add_activation_bits, add_data, add_output
+from coquant.cli.arguments import (
+    Add,
+    Commands,
+    Result,
+    add_activation_bits,
+    add_data,
+    add_output,
+    path,
+    several,
+)
 from coquant.cli.files import inputs_of
 from coquant.data.batches import SAMPLES, held_out_windows, load_tokenizer
 from coquant.data.files import read_source
 from coquant.data.records import Document
-from coquant.data.seq2seq import has_decoder_side
 from coquant.data.text import characters_needed
+from coquant.evaluation.agreement import describe_encoder
 from coquant.quantize.budget.planner import Planner
-from coquant.quantize.calibration import prepare
-from coquant.quantize.job.processes import launched_team
-from coquant.quantize.job.source import check_is_float, download, open_source
-from coquant.quantize.job.workspace import Loss, Workspace, count_weights
+from coquant.quantize.calibration import Calibration, prepare
+from coquant.quantize.job.processes import Team, launched_team
+from coquant.quantize.job.source import check_is_float, download, fits_in_memory, open_source
+from coquant.quantize.job.workspace import ON_OWN_TEXT, Loss, Workspace, count_weights
 from coquant.quantize.loop import Quantizer
-from coquant.recipes import OBJECTIVES, OVERRIDES, RECIPES, make_recipe
+from coquant.quantize.loss import KL_ON
+from coquant.recipes import OBJECTIVES, OVERRIDES, RECIPES, Recipe, make_recipe
 from coquant.structure.parts import Batch
 from coquant.structure.probe import probe
 
@@ -40,14 +53,36 @@ def declare(commands: Commands) -> None:
     add_data(add, "text of the model's own", f"windows to calibrate on (default: {SAMPLES})")
     add("--recipe", default="default", choices=RECIPES, metavar="NAME", help=", ".join(RECIPES))
     _add_overrides(add)
+    add(
+        "--own-text",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="add varied text that the model writes to the data",
+    )
+    add(
+        "--measurements",
+        type=path,
+        metavar="FOLDER",
+        help="keep what is measured on the float model here, for later sizes and recipes",
+    )
     add("--resume", action="store_true", help="continue an interrupted run")
 
 
 def _add_overrides(add: Add) -> None:
     """A flag that is not given leaves the recipe's own value. `make_recipe` checks the others."""
     add = partial(add, default=argparse.SUPPRESS)
-    add("--bits", type=float, metavar="B", help="bits per block weight, all counted: 2.5 to 8")
-    add("--size", metavar="SIZE", help="of the whole checkpoint's weights, such as 4GB or 900MB")
+    add(
+        "--bits",
+        type=several(float),
+        metavar="B",
+        help="bits per block weight, all counted: 2.5 to 8; several values make a model each",
+    )
+    add(
+        "--size",
+        type=several(str),
+        metavar="SIZE",
+        help="of the whole checkpoint's weights, such as 4GB or 900MB; or several",
+    )
     add("--low-bits", type=int, metavar="N", help="bits of the low subspace, 2 to 8")
     add("--high-bits", type=int, metavar="N", help="bits of the high subspace, up to 8")
     add("--high-fraction", type=float, metavar="F", help="its share of the dimensions, 0 to 0.5")
@@ -68,50 +103,131 @@ def head_bits(text: str) -> int | None:
 
 def quantize(options: Namespace) -> Result:
     """Quantize a model, one block in memory at a time."""
-    device, started = open_device(options.device), time.perf_counter()
-    overrides = {key: value for key, value in vars(options).items() if key in OVERRIDES}
-    recipe, trust = make_recipe(options.recipe, **overrides), options.trust_remote_code
-    with _explaining_size(options), launched_team(device) as team:
-        workspace = Workspace(options.output, team)
-        check_not_the_source(workspace.output, options.model)
-        check_apart(workspace.replaced(), inputs_of(options))
-        with workspace.claim(resume=options.resume, overwrite=options.overwrite):
-            config = read_config(options.model, trust)
-            check_is_float(options.model, config)
-            tokenizer, data = load_tokenizer(options.model, trust), _calibration_data(options)
-            # Weights are read from their files as needed. Sampling reads all of them for every
-            # token, so then they stay mapped, and the system keeps what it has room for.
-            model = open_source(
-                options.model, config, workspace.scratch, trust, offload=data is not None, team=team
+    device = open_device(options.device)
+    recipes = _recipes(options)
+    started = time.perf_counter()
+    results, lines = [], []
+    with _explaining_size(options), launched_team(device) as team, ExitStack() as claims:
+        workspaces = {output: Workspace(output, team) for output in recipes}
+        for workspace in workspaces.values():
+            _check_paths(workspace, options)
+            claims.enter_context(
+                workspace.claim(resume=options.resume, overwrite=options.overwrite)
             )
+        shared = workspace  # the last one's folder lasts longest
+        model, tokenizer = _open(options, shared, team)
+        for workspace in workspaces.values():
             carried = workspace.carry(download(options.model), model, tokenizer)
             check_apart(workspace.replaced(carried), inputs_of(options))
-            if data is None and recipe.is_sized and model.can_generate():  # sampling takes long
-                example = Batch.of_tokens(torch.arange(4)[None])
-                Planner(model, probe(model, example), recipe)
-            calibration = prepare(
-                model, data, tokenizer, options.samples, options.seq_len, recipe.seed
-            )
+        measurements = options.measurements
+        if measurements is None and len(recipes) > 1:
+            measurements = shared.folder / "measurements"
+        calibration = _calibrate(options, model, tokenizer, [*recipes.values()], measurements)
+        for output, recipe in recipes.items():
             quantizer = Quantizer(calibration, recipe, device, team)
-
-            def held_out() -> list[torch.Tensor]:
-                text, seen = _calibration_data(options), calibration.batches
-                return held_out_windows(model, text, tokenizer, seen, options.seq_len, recipe.seed)
-
-            loss = workspace.quantize(calibration, quantizer, held_out)
-    if not team.leads:
+            if team.leads:
+                print(f"Quantizing into {output}, in {quantizer.stages} stages.", file=sys.stderr)
+            held_out = partial(_held_out, options, calibration, tokenizer, recipe.seed)
+            loss = workspaces[output].quantize(calibration, quantizer, held_out)
+            if team.leads:
+                result, text = _summary(options, output, count_weights(model), loss)
+                results.append(result | {"seconds": time.perf_counter() - started})
+                lines.append(text)
+                started = time.perf_counter()
+    if not results:
         return None, ""
-    size = Shards.of_folder(workspace.output).size
-    seconds, bits = time.perf_counter() - started, 8 * size / count_weights(model)
-    result = {
-        "output": str(options.output),
-        "bytes": size,
-        "bits_per_weight": bits,
-        "seconds": seconds,
-        "held_out": None if isinstance(loss, str) else loss,
-    }
-    wrote = f"Wrote {options.output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight."
-    return result, f"{wrote}\n{_describe_loss(loss, model, options)}"
+    return results[0] if len(results) == 1 else {"models": results}, "\n".join(lines)
+
+
+def _recipes(options: Namespace) -> dict[Path, Recipe]:
+    """By output. Several sizes get a subfolder each."""
+    overrides = {key: value for key, value in vars(options).items() if key in OVERRIDES}
+    sizes = {key: overrides[key] for key in ("bits", "size") if key in overrides}
+    firsts = {key: values[0] for key, values in sizes.items()}
+    recipe = make_recipe(options.recipe, **overrides | firsts)  # which refuses both keys at once
+    if all(len(values) == 1 for values in sizes.values()):
+        return {options.output: recipe}
+    ((key, values),) = sizes.items()
+    names = [f"{value:g}-bits" if key == "bits" else value.replace(" ", "") for value in values]
+    recipes = [make_recipe(options.recipe, **overrides | {key: value}) for value in values]
+    return {options.output / name: own for name, own in zip(names, recipes, strict=True)}
+
+
+def _check_paths(workspace: Workspace, options: Namespace) -> None:
+    check_not_the_source(workspace.output, options.model)
+    check_apart(workspace.replaced(), inputs_of(options))
+    kept = options.measurements and resolved(options.measurements)
+    if kept and any(map(kept.is_relative_to, (workspace.output, workspace.folder))):
+        raise ValueError("The measurements are no part of a model; keep them outside the output.")
+
+
+def _open(
+    options: Namespace, workspace: Workspace, team: Team
+) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
+    name, trust = options.model, options.trust_remote_code
+    config = read_config(name, trust)
+    check_is_float(name, config)
+    tokenizer = load_tokenizer(name, trust)
+    _calibration_data(options)  # a wrong path fails before the weights are downloaded
+    offload = _offloads(options, config)
+    return open_source(
+        name, config, workspace.scratch, trust, offload=offload, team=team
+    ), tokenizer
+
+
+def _offloads(options: Namespace, config: PreTrainedConfig) -> bool:
+    """Weights are read from their files as needed. Sampling reads all of them for every token, so
+    then they stay mapped, and the system keeps what it has room for."""
+    if options.data is None:
+        return False
+    if not options.own_text or getattr(config, "is_encoder_decoder", False):
+        return True
+    if fits_in_memory(options.model):
+        return False
+    warnings.warn(
+        "The model is larger than the free memory, so writing its own text will be very slow. "
+        "With --no-own-text it calibrates on the data alone.",
+        stacklevel=1,
+    )
+    return True
+
+
+def _calibrate(
+    options: Namespace,
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    recipes: list[Recipe],
+    measurements: Path | None,
+) -> Calibration:
+    """A size that cannot be reached is refused before the model samples, which takes long."""
+    if options.data is None and recipes[0].is_sized and model.can_generate():
+        structure = probe(model, Batch.of_tokens(torch.arange(4)[None]))
+        for recipe in recipes:
+            Planner(model, structure, recipe)
+    data, seed = _calibration_data(options), recipes[0].seed
+    calibration = prepare(
+        model,
+        data,
+        tokenizer,
+        options.samples,
+        options.seq_len,
+        seed,
+        options.own_text,
+        measurements,
+    )
+    for recipe in recipes:
+        Planner(model, calibration.structure, recipe)
+    return calibration
+
+
+def _held_out(
+    options: Namespace, calibration: Calibration, tokenizer: PreTrainedTokenizerBase, seed: int
+) -> list[torch.Tensor] | list[Batch]:
+    """Windows of the data that calibration did not use."""
+    if (data := _calibration_data(options)) is None:
+        return []
+    seen = calibration.batches
+    return held_out_windows(calibration.model, data, tokenizer, seen, options.seq_len, seed)
 
 
 @contextmanager
@@ -120,9 +236,9 @@ def _explaining_size(options: Namespace) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        size = vars(options).get("size", "")
-        if re.fullmatch(r"[\d.]{1,5}", size) and "size" in str(error):
-            error.add_note(f"--size {size} was read as bytes; add a unit, as in {size}MB.")
+        for size in vars(options).get("size", ()):
+            if re.fullmatch(r"[\d.]{1,5}", size) and "size" in str(error):
+                error.add_note(f"--size {size} was read as bytes; add a unit, as in {size}MB.")
         raise
 
 
@@ -133,16 +249,30 @@ def _calibration_data(options: Namespace) -> Iterator[Document] | None:
     return read_source(options.data, options.column, characters, "train")
 
 
-def _describe_loss(loss: Loss, model: PreTrainedModel, options: Namespace) -> str:
-    if isinstance(loss, str):
-        reason = f"The loss was not measured, since {loss}."
-        if not model.can_generate() or has_decoder_side(model):
-            return reason
-        words = ["coquant", "eval", str(options.output), "--against", options.model]
-        words += ["--trust-remote-code"] if options.trust_remote_code else []
-        return f"{reason} With other text, this measures it: {shlex.join(words)} --data FILE"
+def _summary(
+    options: Namespace, output: Path, weights: int, loss: Loss
+) -> tuple[dict[str, object], str]:
+    size = Shards.of_folder(resolved(output)).size
+    bits = 8 * size / weights
+    result = {"output": str(output), "bytes": size, "bits_per_weight": bits}
+    wrote = f"Wrote {output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight."
+    if not isinstance(loss, str):
+        return result | {"held_out": loss}, f"{wrote}\n{_describe_loss(loss)}"
+    text = f"{wrote}\nThe loss was not measured, since {loss}."
+    words = ["coquant", "eval", str(output), "--against", options.model]
+    words += ["--trust-remote-code"] if options.trust_remote_code else []
+    text += f" With other text, this measures it: {shlex.join(words)} --data FILE"
+    return result | {"held_out": None}, text
+
+
+def _describe_loss(loss: dict[str, float]) -> str:
+    if "texts" in loss:
+        return describe_encoder(loss)
     error = f" ± {loss['kl_stderr']:.2g}" if "kl_stderr" in loss else ""
-    return (
-        f"On {loss['tokens']:,} held-out tokens: KL {loss['kl']:.4f}{error} nats from the float "
-        f"model, and the same top token {loss['top_agreement']:.0%} of the time."
+    whose = " that the model wrote" if loss[ON_OWN_TEXT] else ""
+    text = (
+        f"On {loss['tokens']:,} held-out tokens{whose}: KL {loss['kl']:.4f}{error} nats from the "
+        f"float model, and the same top token {loss['top_agreement']:.0%} of the time."
     )
+    kinds = [f"{k.removeprefix(KL_ON)} {kl:.3f}" for k, kl in loss.items() if k.startswith(KL_ON)]
+    return f"{text}\nKL on text that the model wrote: {', '.join(kinds)}." if kinds else text

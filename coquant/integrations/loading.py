@@ -14,7 +14,7 @@ from coquant.checkpoint.configs import model_class
 from coquant.checkpoint.fitting import fit
 from coquant.checkpoint.flags import restore_flags
 from coquant.checkpoint.floats import restore_floats
-from coquant.checkpoint.layout import METHOD, check_version
+from coquant.checkpoint.layout import METHOD, CheckpointError, check_version
 from coquant.checkpoint.options import DeviceMap, checked_device_map, float_dtype, locate
 from coquant.checkpoint.origin import Origin
 from coquant.checkpoint.paths import resolved
@@ -36,6 +36,11 @@ _ANCHOR = "coquant_anchor"
 @register_quantization_config(METHOD)
 class _QuantizationConfig(QuantizationConfigMixin):
     def __init__(self, **entries: object) -> None:
+        if "format_version" not in entries and "original_model_type" not in entries:
+            raise CheckpointError(
+                "This quantization_config has no format_version, so it describes no checkpoint. To "
+                "quantize while loading, pass a coquant.QuantizationConfig."
+            )
         check_version(entries)
         self.__dict__.update(entries)
 
@@ -132,11 +137,12 @@ def load(
         check_activation_bits(activation_bits)
     name, hub = locate(folder_or_hub_name, revision, token, subfolder)
     first, later = _in_two_moves(device_map)
-    placement = {"dtype": float_dtype(dtype), "device_map": first}
+    # The hub's kernels would be downloaded, only for us to remove them.
+    options = {"dtype": float_dtype(dtype), "device_map": first, "use_kernels": False}
     with blaming_the_checkpoint(name):
         config = checkpoint_config(name, trust_remote_code, **hub)
         model = model_class(config).from_pretrained(
-            name, config=config, trust_remote_code=trust_remote_code, **hub, **placement
+            name, config=config, trust_remote_code=trust_remote_code, **hub, **options
         )
     if activation_bits is not None:
         set_activation_bits(model, activation_bits)

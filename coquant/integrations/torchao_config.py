@@ -21,6 +21,7 @@ from coquant.quantize.loop import Quantizer
 from coquant.recipes import Recipe, make_recipe
 from coquant.runtime.marking import mark_quantized
 from coquant.structure.probe import check_servable
+from coquant.system.defaults import stock_defaults
 from coquant.tensor import SubspaceQuantizedTensor
 from coquant.tensor.memory import gather_codes
 
@@ -45,6 +46,8 @@ class CoQuantConfig(AOBaseConfig):
                 return module  # installed with the head
             if self._waiting is None or self._names[module] not in self._repeated:
                 raise ValueError("The model is already quantized; start from its float weights.")
+            return module
+        if module in self.calibration.around:
             return module
         if module not in self._names:
             raise ValueError(
@@ -99,10 +102,12 @@ class CoQuantConfig(AOBaseConfig):
 
 
 @register_quantize_module_handler(CoQuantConfig)
+@stock_defaults()
 def _handler(module: nn.Module, config: CoQuantConfig) -> nn.Module:
     return config._apply(module)
 
 
+@stock_defaults()
 def coquant_config(
     calib: Calibration, recipe: str = "default", **overrides: object
 ) -> CoQuantConfig:

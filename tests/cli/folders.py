@@ -8,7 +8,7 @@ from safetensors.torch import load_file, save_file
 from coquant.cli import main
 from helpers import tiny
 
-QUICK = "--recipe", "rtn", "--samples", 2, "--seq-len", 32
+QUICK = "--recipe", "rtn", "--samples", 2, "--seq-len", 32, "--no-own-text"
 POOLING = {
     "modules.json": [
         {"idx": 0, "name": "0", "path": "", "type": "sentence_transformers.models.Transformer"},

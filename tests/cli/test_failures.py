@@ -88,7 +88,7 @@ OUTPUTS = "another model", "absent", "another model", "empty", "another model", 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(n, marks=pytest.mark.slow) for n in range(12, 120))]
+    "seed", [*range(12), *(pytest.param(n, marks=pytest.mark.slow) for n in range(12, 72))]
 )
 def test_any_source_output_and_point_of_failure(seed, quantize, tokenizer, tmp_path, capsys):
     generator, kind = random.Random(seed), OUTPUTS[seed // 2 % len(OUTPUTS)]

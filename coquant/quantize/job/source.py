@@ -33,6 +33,7 @@ from coquant.quantize.job.dequantizing import (
 )
 from coquant.quantize.job.offloading import keep_what_forward_reads
 from coquant.quantize.job.processes import ALONE, Team
+from coquant.system.free_memory import available_memory
 
 
 def check_is_float(name: str, config: PreTrainedConfig) -> None:
@@ -53,6 +54,13 @@ def download(name: str) -> Path:
         raise FileNotFoundError(f"There is no model folder {name}.")
     complete_snapshot(name, folder, _used_files)
     return folder
+
+
+def fits_in_memory(name: str) -> bool:
+    folder = download(name)
+    return (
+        sum((folder / file).stat().st_size for file in loaded_weights(folder)) < available_memory()
+    )
 
 
 def _used_files(folder: Path) -> set[str]:
@@ -96,7 +104,12 @@ def open_source(
 def open_float(name: str, config: PreTrainedConfig, **options: object) -> PreTrainedModel:
     """transformers would fill a missing weight at random."""
     model, loading = _class_of(name, config).from_pretrained(
-        name, config=config, output_loading_info=True, ignore_mismatched_sizes=True, **options
+        name,
+        config=config,
+        output_loading_info=True,
+        ignore_mismatched_sizes=True,
+        use_kernels=False,  # the hub's would be downloaded, only for us to remove them
+        **options,
     )
     if absent := sorted(
         [*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])]

@@ -4,7 +4,6 @@ A hidden work folder beside the output holds the run's identity, the hidden stat
 checkpoint's shards as they are finished. A stage is done once its JSON file exists.
 """
 
-import hashlib
 import json
 import re
 import shutil
@@ -35,7 +34,7 @@ from coquant.checkpoint.saving import closing_tensors, write_index, write_shard
 from coquant.checkpoint.verifying import check_opens
 from coquant.data.seq2seq import has_decoder_side
 from coquant.models.install import Packed
-from coquant.models.offload import stored
+from coquant.quantize import measurements
 from coquant.quantize.budget.plan import Plan
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.hidden import HiddenStates
@@ -43,9 +42,12 @@ from coquant.quantize.job.processes import Team
 from coquant.quantize.job.resources import check_resources
 from coquant.quantize.loop import Quantizer
 from coquant.quantize.loss import held_out_loss
+from coquant.structure.parts import Batch
 from coquant.tensor.subspace_tensor import code_version
 
+HeldOut = Callable[[], list[Tensor] | list[Batch]]
 Loss = dict[str, float] | str  # figures, or why there are none
+ON_OWN_TEXT = "on_own_text"  # among the figures: whether no held-out data is behind them
 
 _SHARD = re.compile(r"model-\d+-of-\d+\.safetensors")
 _MOST_NAMED = 12
@@ -134,11 +136,9 @@ class Workspace:
             )
         return names_in(self.shards)
 
-    def quantize(
-        self, calibration: Calibration, quantizer: Quantizer, held_out: Callable[[], list[Tensor]]
-    ) -> Loss:
-        identity = _identity(calibration, quantizer)
-        digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
+    def quantize(self, calibration: Calibration, quantizer: Quantizer, held_out: HeldOut) -> Loss:
+        identity = _identity(quantizer)
+        digest = measurements.digest(json.dumps(identity))[:16]
         if self.resuming and self._is_published(digest) and not self._read("finished"):
             self.team.barrier()
             shutil.rmtree(self.folder, ignore_errors=True)
@@ -166,7 +166,7 @@ class Workspace:
             if self.team.leads:
                 self._publish(quantizer, digest)
         with _noting(f"{self.output} is whole; only its loss was not measured."):
-            loss = self._finish(quantizer, held_out) if self.team.leads else ""
+            loss = self._finish(calibration, quantizer, held_out) if self.team.leads else ""
         self.team.barrier()
         return loss
 
@@ -228,30 +228,34 @@ class Workspace:
         keep_users_files(self.shards, self.output)
         publish(self.shards, self.output, stale)
 
-    def _finish(self, quantizer: Quantizer, held_out: Callable[[], list[Tensor]]) -> Loss:
+    def _finish(self, calibration: Calibration, quantizer: Quantizer, held_out: HeldOut) -> Loss:
         """The checkpoint is in place, so nothing that fails from here on can lose it."""
         loss: Loss
         try:
-            loss = self._measure(quantizer, held_out)
+            loss = self._measure(calibration, quantizer, held_out)
         except Exception as error:
             loss = f"measuring it failed ({type(error).__name__}: {error})"
         (self.folder / "finished.json").unlink()  # first, so that a kill leaves no half of a run
         # Windows keeps the lock while it is held; `claim` then removes the rest.
         shutil.rmtree(self.folder, ignore_errors=True)
         if isinstance(loss, dict) and is_own_card(self.output):
-            figures = {name: f"{value:.6g}" for name, value in loss.items()}
-            record_loss(self.output, {"data": "held out from calibration"}, figures)
+            figures = {name: f"{value:.6g}" for name, value in loss.items() if name != ON_OWN_TEXT}
+            whose = "the model's own text, " if loss.get(ON_OWN_TEXT) else ""
+            record_loss(self.output, {"data": f"{whose}held out from calibration"}, figures)
         return loss
 
-    def _measure(self, quantizer: Quantizer, held_out: Callable[[], list[Tensor]]) -> Loss:
+    def _measure(self, calibration: Calibration, quantizer: Quantizer, held_out: HeldOut) -> Loss:
         runner = quantizer.runner
         if not runner.structure.head or has_decoder_side(quantizer.model):
             return "it is no causal language model"
         if not runner.skips:
             return "its blocks cannot run one at a time"
-        if not (windows := held_out()):
+        windows = held_out()
+        kinds = calibration.own_text.held_out() if calibration.own_text else {}
+        if not windows and not kinds:
             return "calibration used all of the text"
-        return held_out_loss(runner, partial(self._stage, quantizer), windows, self.folder)
+        loss = held_out_loss(runner, partial(self._stage, quantizer), windows, self.folder, kinds)
+        return loss | {ON_OWN_TEXT: not windows}
 
     def _stage(self, quantizer: Quantizer, stage: int) -> Packed:
         """Read back from its shard, so that what is measured is what was written."""
@@ -309,18 +313,11 @@ def count_weights(model: Any) -> int:
     return sum(p.numel() for p in {id(p): p for name, p in named if name not in ties}.values())
 
 
-def _identity(calibration: Calibration, quantizer: Quantizer) -> dict[str, object]:
+def _identity(quantizer: Quantizer) -> dict[str, object]:
     """Everything that the bytes of the result depend on, but for the machine."""
-    model: Any = calibration.model
-    weights, tokens = hashlib.sha256(model.config.to_json_string().encode()), hashlib.sha256()
-    for module in model.modules():
-        for name, _ in module.named_parameters(recurse=False):
-            weights.update(stored(module, name).cpu().flatten().view(torch.uint8).numpy().data)
-    for batch in calibration.batches:
-        tokens.update(str(batch.kwargs["input_ids"].tolist()).encode())
     return {
-        "model": weights.hexdigest(),
-        "data": tokens.hexdigest(),
+        "model": measurements.model_digest(quantizer.model),
+        "data": measurements.digest(quantizer.batches),
         "recipe": json.loads(json.dumps(quantizer.record()["recipe"])),  # as it is read back
         "version of coquant": code_version(),
     }
