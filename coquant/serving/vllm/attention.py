@@ -4,8 +4,12 @@ A slot holds one token: each head's packed key, then its packed value. For every
 that a request can see are gathered, still packed, and handed to the library's operator.
 """
 
+import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +27,15 @@ from vllm.v1.kv_cache_interface import AttentionSpec, KVCacheLayout
 from coquant.cache.codec import CacheCodec
 
 GROUP_TOKENS = 2**16  # the most history that is gathered at once, unless one request has more
+MASK_ENTRIES = 2**24  # the most in one mask, since vLLM leaves no memory aside for masks
+
+
+class Slots(NamedTuple):
+    """Places in a layer's cache. They need two indices, because vLLM pads the smaller pages of a
+    model whose layers differ in size."""
+
+    page: Tensor
+    offset: Tensor
 
 
 @dataclass
@@ -30,13 +43,32 @@ class Group:
     """Requests that one call of the operator serves."""
 
     tokens: Tensor  # [requests, queries]: their rows in the step's batch
-    slots: Tensor  # [requests, history]
-    mask: Tensor  # [requests, 1, queries, history]
+    slots: Slots  # [requests, history]
+    asking: Tensor  # [requests, queries]: the queries' positions
+    seen: Tensor  # [requests, history]: the history's positions
+    window: int | None
+
+    def pieces(self) -> Iterable[tuple[Tensor, Tensor]]:
+        """Some queries of every request at a time: their rows, and their mask."""
+        size = max(1, MASK_ENTRIES // self.seen.numel())
+        if size >= self.asking.shape[1]:
+            return [(self.tokens, self._whole_mask)]
+        masks = map(self._mask, self.asking.split(size, 1))
+        return zip(self.tokens.split(size, 1), masks, strict=True)
+
+    @cached_property
+    def _whole_mask(self) -> Tensor:
+        return self._mask(self.asking)
+
+    def _mask(self, asking: Tensor) -> Tensor:
+        """`[requests, 1, queries, history]`."""
+        asking, seen = asking[:, None, :, None], self.seen[:, None, None, :]
+        return (seen <= asking) & (seen > asking - self.window) if self.window else seen <= asking
 
 
 @dataclass
 class Step:
-    slot_mapping: Tensor  # where the new tokens go
+    new_slots: Slots  # [tokens]: where the new tokens go
     block_table: Tensor
     block_size: int
     starts: list[int]  # of each request's rows in the batch, and their end
@@ -76,15 +108,13 @@ class Step:
             return torch.tensor(values, device=device)[:, None]
 
         lengths = column([self.lengths[request] for request in requests])
-        asking = (lengths - len(queries) + queries)[:, None, :, None]
-        positions = lengths - column(histories) + torch.arange(max(histories), device=device)
-        seen = positions[:, None, None, :]
-        mask = (seen <= asking) & (seen > asking - window) if window else seen <= asking
+        asking = lengths - len(queries) + queries
+        seen = lengths - column(histories) + torch.arange(max(histories), device=device)
         # Padding repeats the request's last token: another's stale slot could hold a NaN.
-        positions = positions.minimum(lengths - 1)
-        blocks = self.block_table[column(requests), positions // self.block_size].long()
+        positions = seen.minimum(lengths - 1)
+        pages = self.block_table[column(requests), positions // self.block_size].long()
         tokens = column([self.starts[request] for request in requests]) + queries
-        return Group(tokens, blocks * self.block_size + positions % self.block_size, mask)
+        return Group(tokens, Slots(pages, positions % self.block_size), asking, seen, window)
 
 
 class StepBuilder(AttentionMetadataBuilder[Step]):
@@ -105,10 +135,13 @@ class StepBuilder(AttentionMetadataBuilder[Step]):
     ) -> Step:
         batch = common_attn_metadata
         starts = batch.query_start_loc_cpu[: batch.num_reqs + 1].tolist()
+        block_size = self.kv_cache_spec.block_size
+        # Padding has slot -1. It goes to page 0, which vLLM gives to no request.
+        slots = batch.slot_mapping[: starts[-1]].clamp(min=0)
         return Step(
-            slot_mapping=batch.slot_mapping[: starts[-1]],
+            new_slots=Slots(slots // block_size, slots % block_size),
             block_table=batch.block_table_tensor,
-            block_size=self.kv_cache_spec.block_size,
+            block_size=block_size,
             starts=starts,
             lengths=batch.seq_lens[: batch.num_reqs].tolist(),
             groups={},
@@ -141,21 +174,28 @@ class PackedAttention(AttentionImpl[Step]):
             return output.zero_()
         step = attn_metadata
         codec: CacheCodec = layer.kv_codec
-        cache = kv_cache.view(torch.uint8).view(-1, self.num_kv_heads, sum(codec.row_bytes()))
-        count = len(step.slot_mapping)
+        pages = kv_cache.view(torch.uint8)[:, 0]  # [pages, tokens of a page, bytes of a slot]
+        count = len(step.new_slots.page)
         new = codec.pack(key[None, :count].transpose(1, 2), value[None, :count].transpose(1, 2))
-        # Padding has slot -1. It goes to block 0, which vLLM gives to no request.
-        cache.index_copy_(0, step.slot_mapping.clamp(min=0), torch.cat(new, -1)[0].transpose(0, 1))
+        pages[tuple(step.new_slots)] = torch.cat(new, -1)[0].transpose(0, 1).flatten(1)
         for group in step.groups_for(layer.sliding_window):
-            history = cache.index_select(0, group.slots.flatten()).unflatten(0, group.slots.shape)
+            history = _gather(pages, group.slots).unflatten(-1, (self.num_kv_heads, -1))
             keys, values = history.transpose(1, 2).split(codec.row_bytes(), -1)
-            rows = group.tokens.flatten()
-            queries = query.index_select(0, rows).unflatten(0, group.tokens.shape).transpose(1, 2)
-            result = codec.attend(
-                queries, keys, values, group.mask, self.scale, self.softcap, causal=False
-            )
-            output.index_copy_(0, rows, result.flatten(0, 1))
+            for tokens, mask in group.pieces():
+                rows = tokens.flatten()
+                queries = query.index_select(0, rows).unflatten(0, tokens.shape).transpose(1, 2)
+                result = codec.attend(
+                    queries, keys, values, mask, self.scale, self.softcap, causal=False
+                )
+                output.index_copy_(0, rows, result.flatten(0, 1))
         return output
+
+
+def _gather(pages: Tensor, slots: Slots) -> Tensor:
+    """Indexing copies one element at a time, so it is given the widest elements that fit."""
+    unit = math.gcd(8, pages.storage_offset(), *pages.stride()[:2])
+    words = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[unit]
+    return pages.view(words)[slots.page, slots.offset].view(torch.uint8)
 
 
 class PackedBackend(AttentionBackend):
@@ -177,7 +217,7 @@ class PackedBackend(AttentionBackend):
 
     @classmethod
     def supported_kv_cache_layouts(cls) -> tuple[KVCacheLayout, ...]:
-        return (KVCacheLayout.LBHNC,)  # a layer's slots lie end to end
+        return (KVCacheLayout.LBHNC,)  # a page's slots lie end to end
 
     @classmethod
     def customize_spec(cls, spec: AttentionSpec) -> AttentionSpec:

@@ -2,10 +2,8 @@
 
 import time
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 
-import torch
 from huggingface_hub import snapshot_download
 from torch import Tensor, nn
 from vllm.config import ModelConfig, VllmConfig
@@ -21,7 +19,7 @@ from coquant.checkpoint.layout import METHOD
 from coquant.models.install import install_weight
 from coquant.serving.vllm import attention, linear, placement, settings
 from coquant.serving.vllm.checkpoint import Checkpoint, block_index
-from coquant.serving.vllm.experts import ExpertsMethod
+from coquant.serving.vllm.experts import ExpertsMethod, captured_tokens
 from coquant.serving.vllm.rows import RowReader
 
 logger = init_logger("vllm.coquant")  # vLLM shows only the loggers under its name
@@ -74,7 +72,7 @@ class Loader(DefaultModelLoader):
             ) from error
         reader = RowReader(self.checkpoint, self.config.device_config.device)
         _place_rows(layers, reader)
-        _place_experts(model, reader, model_config.dtype)
+        _place_experts(model, reader, self.config)
         _place_codecs(model, self.checkpoint, self.config)
         return None
 
@@ -109,8 +107,8 @@ def _place_rows(layers: list[LinearBase], reader: RowReader) -> None:
         raise ValueError(f"vLLM's model has no place for the packed {min(reader.unread)}.")
 
 
-def _place_experts(model: nn.Module, reader: RowReader, dtype: torch.dtype) -> None:
-    checkpoint = reader.checkpoint
+def _place_experts(model: nn.Module, reader: RowReader, config: VllmConfig) -> None:
+    checkpoint, dtype = reader.checkpoint, config.model_config.dtype
     names = {block_index(name): name for name in checkpoint.experts}
     for layer in model.modules():
         if isinstance(layer, RoutedExperts) and isinstance(layer.quant_method, ExpertsMethod):
@@ -121,10 +119,19 @@ def _place_experts(model: nn.Module, reader: RowReader, dtype: torch.dtype) -> N
                 for key in experts.state_dict()
             }
             experts.load_state_dict(floats, assign=True)
-            own = layer.quant_method.own
-            for matrix, index in product(experts.matrices, range(own.start, own.stop)):
-                weight = reader.whole(f"{name}.{matrix}.{index}")
-                install_weight(experts.linears(matrix)[index], weight, device=reader.device)
+            layer.quant_method.captured_tokens = captured_tokens(config.compilation_config)
+            for matrix in experts.matrices:
+                _fill(experts.linears(matrix), f"{name}.{matrix}", layer.quant_method.own, reader)
+
+
+def _fill(linears: nn.ModuleList, name: str, own: slice, reader: RowReader) -> None:
+    """A GPU's table of experts can have no gaps, so another process's expert becomes an alias of
+    one of ours. No token is routed to it."""
+    indices = range(len(linears))
+    for index in indices[own]:
+        install_weight(linears[index], reader.whole(f"{name}.{index}"), device=reader.device)
+    for index in {*indices} - {*indices[own]}:
+        linears[index] = linears[own.start]
 
 
 def _place_codecs(model: nn.Module, checkpoint: Checkpoint, config: VllmConfig) -> None:

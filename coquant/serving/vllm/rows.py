@@ -57,11 +57,14 @@ class RowReader:
     def _packed(self, part: Part) -> PackedLinear:
         return self.checkpoint.weights[part.linear]._packed
 
-    def _kind(self, part: Part) -> tuple[str, int, int]:
-        """Equal for rows that read one site, and are stored at the same widths."""
+    def _kind(self, part: Part) -> tuple[object, ...]:
+        """Equal for rows that read one site, and are stored alike. Only its dtype tells a trellis
+        code from a scalar one."""
         packed = self._packed(part)
         high_bits = high_stored_bits(packed.codes.high_codes, packed.transform.high)
-        return packed.site, packed.codes.stored_bits, high_bits
+        codes = packed.codes.low_codes, packed.codes.high_codes
+        dtypes = [each.dtype for each in codes if each is not None]
+        return packed.site, packed.codes.stored_bits, high_bits, *dtypes
 
     def _joined(self, parts: list[Part], padding: int) -> PackedLinear:
         """The padding's scales are zero."""
@@ -75,7 +78,7 @@ class RowReader:
             packed = tiled(rows, scales.shape[1])
             if self.device.type == "cpu":
                 return self.arena.copy(packed)
-            return packed.contiguous().to(self.device)
+            return packed.to(self.device)
 
         high_codes = read("high_codes") if first.transform.high else None
         codes = Codes(read("low_codes"), high_codes, scales, first.codes.stored_bits)

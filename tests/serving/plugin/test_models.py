@@ -8,7 +8,7 @@ from vllm import SamplingParams
 
 from bench.serving.quality import drop_codecs
 from coquant import footprint, load
-from coquant.serving.vllm import loader
+from coquant.serving.vllm import attention, loader
 from engines import (
     LENGTHS,
     NEW,
@@ -22,7 +22,7 @@ from engines import (
     steady_prompts,
     wide,
 )
-from helpers import FAMILIES, build, mixed_widths, tokens
+from helpers import FAMILIES, VOCABULARY, build, mixed_widths, tokens
 from steady import errors
 
 EXACT = 1e-4
@@ -71,9 +71,34 @@ def test_a_family_predicts_as_in_the_library(family, tmp_path, log):
     assert (log == ["coquant: the KV cache is packed."]) == packed, log
 
 
-def test_fused_linears_may_differ_in_their_widths(tmp_path):
-    (model := mixed_widths(wide())).save_pretrained(tmp_path)
+@pytest.mark.parametrize("trellis", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_fused_linears_may_differ_in_their_codes(trellis, tmp_path):
+    (model := mixed_widths(wide(), trellis=trellis)).save_pretrained(tmp_path)
     agrees(model, tmp_path)
+
+
+def test_pages_that_vllm_pads(tmp_path, log, monkeypatch):
+    """Gemma 4's layers differ in the width of their heads, and so in the size of their pages."""
+    heads = {"num_key_value_heads": 2, "head_dim": 64, "global_head_dim": 128}
+    windows = {"layer_types": ["sliding_attention", "full_attention"], "sliding_window": 16}
+    inputs = {"hidden_size_per_layer_input": 0, "vocab_size_per_layer_input": VOCABULARY}
+    model = build("gemma4_text", hidden_size=128, intermediate_size=96, **heads | windows | inputs)
+    dense, gather = set(), attention._gather
+    monkeypatch.setattr(
+        attention, "_gather", lambda *args: dense.add(args[0].is_contiguous()) or gather(*args)
+    )
+    agrees(saved(model, tmp_path), tmp_path)
+    assert log == ["coquant: the KV cache is packed."] and dense == {False, True}
+
+
+def test_a_long_prompt_is_masked_in_pieces(llama, monkeypatch):
+    monkeypatch.setattr(attention, "MASK_ENTRIES", 100)
+    agrees(*llama)
+
+
+def test_experts_in_steps_that_a_gpu_would_capture(tmp_path, monkeypatch):
+    monkeypatch.setattr(loader, "captured_tokens", lambda _: 8)
+    agrees(saved(wide("Mixtral"), tmp_path), tmp_path)
 
 
 def test_a_width_for_replies_is_refused(llama, tmp_path):
