@@ -135,11 +135,19 @@ def _copy(func: Any, _types: tuple[type, ...], args: Any, kwargs: Any) -> Tensor
             )
         return SubspaceQuantizedTensor._on_floats(func, args, kwargs)
     if getattr(target, "is_alias", False) and not is_parameter:  # the weight would not see it
+        if _has_the_values(target, source):  # DistributedDataParallel writes back what it read
+            return target
         refuse_write("a copy into its .data or .detach(), only by one into the weight itself")
     _check_replacement(target, source)
     _adopt(target, source.to(target.device))
     target.scales = target.scales.clone()
     return target
+
+
+def _has_the_values(weight: SubspaceQuantizedTensor, floats: Tensor) -> bool:
+    if isinstance(floats, SubspaceQuantizedTensor) or floats.shape != weight.shape:
+        return False
+    return torch.equal(weight.dequantize(), floats.to(weight.device, weight.dtype))
 
 
 @implements_function(Tensor.data.__set__)  # type: ignore[attr-defined]
