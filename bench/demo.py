@@ -40,7 +40,7 @@ def main() -> None:
         for name, own in models.items()
     }
     say("Measuring both models")
-    unseen = sample_windows(original, 8, 128, seed=1)
+    unseen = sample_windows(original, 8, 128, seed=1, tokenizer=tokenizer)
     divergence = {"float": 0.0, "coquant": evaluate(model, unseen, original)["kl"]}
     seconds = race(writers, 5)
 

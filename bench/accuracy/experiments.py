@@ -18,7 +18,7 @@ from bench.accuracy.paper import FIGURES
 from bench.accuracy.study import Study
 from bench.lib.common import checkpoint_bytes, conditions, publish, table
 from bench.lib.peers.torchao_int4 import TORCHAO
-from bench.lib.provenance import ACCURACY_CODE
+from bench.lib.provenance import stored
 from coquant.evaluation.likelihood import WIKITEXT, evaluate
 from coquant.evaluation.tasks import PAPER_TASKS
 from coquant.models.copies import copy_tree
@@ -92,7 +92,7 @@ def main_table(study: Study) -> Rows:
 def whole(study: Study) -> Rows:
     """`default` as a whole file, head included, by the width of its activations."""
     model, bits = study.build("default", study.samples, head_bits="auto")
-    model.save_pretrained(folder := study.options.work / "default")
+    model.save_pretrained(folder := stored(study.options.work, "default"))
     study.tokenizer.save_pretrained(folder)
     size = checkpoint_bytes(folder)
     windows, rows = study.text(study.options.test, study.windows, study.length), {}
@@ -283,8 +283,7 @@ def main() -> None:
         publish(
             name,
             f"# {study.name}: {name}",
-            f"{EXPERIMENTS[name].__doc__} {study.protocol()}{limit} "
-            + conditions("torchao", code=ACCURACY_CODE),
+            f"{EXPERIMENTS[name].__doc__} {study.protocol()}{limit} " + conditions("torchao"),
             table([{"": label} | row for label, row in rows.items()]),
             folder=study.folder,
         )

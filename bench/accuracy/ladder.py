@@ -1,119 +1,154 @@
-"""KL against size, for `default` and for llama.cpp's types with an importance matrix.
+"""KL on each kind of text, for llama.cpp's types and for our files of the same sizes.
 
-    python -m bench.accuracy.ladder WORK_FOLDER --model MODEL --llama-cpp PREFIX [--float-head]
+    python -m bench.accuracy.ladder WORK_FOLDER --model MODEL --texts FOLDER --llama-cpp PREFIX
 
-For each type, `default` is asked for that file's bytes or, with --float-head, for its bits per
-block weight. Both sides have a float cache. It resumes, unless the code has changed. WORK_FOLDER
-keeps both sides' models for bench.speed.ladder, ours in a folder named after the type. With
---saved, those folders are judged as they are, so `coquant quantize` can make a large model's.
+Ours come from `coquant quantize MODEL --size BYTES`, with no data. llama.cpp gets an importance
+matrix from the tuning text of every kind, and runs its own kernels with a 16-bit cache. While you
+change the method, judge with `--part tune`, which publishes nothing. WORK_FOLDER belongs to one
+model; it keeps both sides' files for bench.speed.ladder, and lets a run resume.
 """
 
-import math
-from functools import partial
+import argparse
+import json
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 
 import coquant  # isort: skip
 import torch
-from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
-from torch import nn
-from torchao.quantization import quantize_
+from torch import Tensor, nn
 
-from bench.accuracy.llama_cpp import Row, Trial, arguments, measure
-from bench.accuracy.sharing import sharing
-from bench.lib.common import checkpoint_bytes, conditions, publish, table
-from bench.lib.provenance import ACCURACY_CODE
-from coquant.models.copies import copy_tree
-from coquant.models.linears import convert_conv1d
+from bench.accuracy.judge import Judge, Predict, Score, logits_of, mean_kl
+from bench.accuracy.texts import PARTS
+from bench.lib.common import RESULTS, checkpoint_bytes, conditions, publish, table
+from bench.lib.peers import llama_cpp as peer
+from bench.lib.provenance import stored
+from coquant.cli import main as command
+from coquant.models.linears import LINEAR_TYPES
 
-
-def our_model(trial: Trial, peer: Row) -> tuple[nn.Module, Row]:
-    """At no more than the size of `peer`, as it opens from its checkpoint."""
-    options, folder = trial.options, trial.work / peer["type"]
-    if not options.saved:
-        size = {"size": peer["bytes"]}
-        if options.float_head:
-            size = {"bits": math.floor(100 * peer["block_bits"]) / 100, "head_bits": None}
-        convert_conv1d(trial.model)
-        model = copy_tree(trial.model)  # quantizing replaces weights, and writes to none
-        calibration = coquant.calibrate(model, trial.text(options.calibration, options.samples))
-        config = coquant.coquant_config(calibration, kv_cache=False, **size)
-        text = f"{trial.protocol['calibration']}-{options.samples}x{options.seq_len}"
-        with sharing(trial.work, text, config.recipe):
-            quantize_(model, config)
-        model.save_pretrained(folder)
-    model = coquant.load(folder, dtype=torch.float32)
-    sizes = {
-        "bytes": checkpoint_bytes(folder),
-        "block_bits": coquant.footprint(model).block_bits_per_weight,
-    }
-    if sizes[key := _size_key(peer)] > peer[key]:
-        raise ValueError(f"{folder} has {sizes[key]} {key}, and {peer['type']} only {peer[key]}.")
-    return model, sizes
-
-
-def _size_key(row: Row) -> str:
-    return "block_bits" if row["float_head"] else "bytes"
-
-
-def _size(row: Row) -> float:
-    return row["block_bits"] if row["float_head"] else row["bytes"] / 1e6
-
-
-def plot(pairs: list[tuple[Row, Row]], title: str, unit: str, path: Path) -> None:
-    tests = list(dict.fromkeys(peer["test"] for peer, _ in pairs))
-    figure = Figure((1 + 5 * len(tests), 4), layout="constrained")
-    panels = figure.subplots(1, len(tests), squeeze=False, sharey=True)[0]
-    for axes, test in zip(panels, tests, strict=True):
-        peers, ours = zip(*(pair for pair in pairs if pair[0]["test"] == test), strict=True)
-        for rows, label, style in ((peers, "llama.cpp", "s"), (ours, "CoQuant", "o-")):
-            axes.plot([*map(_size, rows)], [row["kl"] for row in rows], style, label=label)
-        for row in peers:
-            place = _size(row), row["kl"]
-            axes.annotate(row["type"], place, (5, 3), textcoords="offset points", fontsize=8)
-        axes.set(
-            xlabel=unit, ylabel="KL, nats", yscale="log", title=f"{title}: {test}", xmargin=0.2
-        )
-        axes.yaxis.set(
-            major_locator=LogLocator(subs=(1, 2, 3, 5, 7)),
-            major_formatter=FormatStrFormatter("%g"),
-            minor_formatter=NullFormatter(),
-        )
-        axes.legend(loc="lower left")
-    figure.savefig(path, dpi=100)
-
-
-def _line(peer: Row, ours: Row, unit: str) -> Row:
-    line = {"text": peer["test"], "type": peer["type"]}
-    for side, row in (("its", peer), ("our", ours)):
-        error = f" ± {row['kl_stderr']:.4f}" if "kl_stderr" in row else ""
-        line |= {f"{side} {unit}": f"{_size(row):.2f}", f"{side} KL": f"{row['kl']:.4f}{error}"}
-    return line | {"ratio": f"{ours['kl'] / peer['kl']:.2f}"}
+Scores = dict[str, Score]
 
 
 @torch.no_grad()
+def importance(model: nn.Module, texts: list[Tensor]) -> dict[str, Tensor]:
+    """By the name of a block's weight: the mean square of each of its inputs."""
+    sums: dict[str, Tensor] = {}
+
+    def add(name: str, _layer: nn.Module, inputs: tuple[Tensor]) -> None:
+        sums[name] = sums.get(name, 0) + inputs[0].flatten(0, -2).square().sum(0)
+
+    hooks = [
+        layer.register_forward_pre_hook(partial(add, f"{name}.weight"))
+        for name, layer in model.named_modules()
+        if isinstance(layer, LINEAR_TYPES) and layer is not model.get_output_embeddings()
+    ]
+    for ids in texts:
+        model.base_model(ids[None], use_cache=False)
+    for hook in hooks:
+        hook.remove()
+    return {name: total / sum(map(len, texts)) for name, total in sums.items()}
+
+
+class Ladder:
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options = options
+        self.work = options.work.resolve()
+        self.judge = Judge(
+            options.model, options.texts, self.work, options.windows, options.seq_len
+        )
+        self.library = peer.build(options.llama_cpp.resolve(), self.work / "peer.so", fork=False)
+
+    def peer_files(self) -> list[Path]:
+        files = [self.work / f"{kind}.gguf" for kind in self.options.types]
+        if missing := [file for file in files if not file.exists()]:
+            model, floats = self.judge.model, self.work / "float.gguf"
+            texts = [ids for kind in self.judge.samples("tune").values() for ids, _ in kind]
+            weights = peer.renamed(model, importance(model, texts))
+            peer.write_floats(model, floats)
+            for file in missing:
+                peer.quantize(
+                    self.library, floats, file.with_suffix(".partial"), file.stem, weights
+                )
+                file.with_suffix(".partial").rename(file)
+            floats.unlink()
+        return sorted(files, key=lambda file: file.stat().st_size)
+
+    def peer_scores(self, file: Path) -> Scores:
+        model = cache(lambda: peer.LlamaCpp(self.library, file, repack=False))
+        return self._scores(file, lambda ids: model().logits(ids.tolist()))
+
+    def our_folder(self, file: Path) -> Path:
+        folder = stored(self.work, file.stem)
+        if not folder.exists():
+            size = "--size", file.stat().st_size
+            kept = "--measurements", self.work / "measurements"
+            words = "quantize", self.options.model, "-o", folder, "--overwrite", *size, *kept
+            if command(list(map(str, words))):
+                raise RuntimeError(f"coquant could not quantize to the size of {file.stem}")
+        return folder
+
+    def our_scores(self, folder: Path) -> Scores:
+        load: Callable[[], Predict] = cache(lambda: logits_of(coquant.load(folder)))
+        return self._scores(folder, lambda ids: load()(ids))
+
+    def _scores(self, model: Path, predict: Predict) -> Scores:
+        options = self.options
+        protocol = f"{options.texts.name}-{options.part}-{options.windows}x{options.seq_len}"
+        path = model.with_name(f"{model.stem}-{protocol}.json")
+        if not path.exists():
+            path.write_text(json.dumps(self.judge.scores(predict, options.part)))
+        return {kind: Score(*score) for kind, score in json.loads(path.read_text()).items()}
+
+
+def _row(label: str, size: int, scores: Scores) -> dict[str, str]:
+    kinds = {kind: f"{kl:.4f} ± {error:.4f}" for kind, (kl, error) in scores.items()}
+    return {"": label, "MB": f"{size / 1e6:.1f}", **kinds, "mean": f"{mean_kl(scores):.4f}"}
+
+
+def _ratios(ours: Scores, its: Scores) -> dict[str, str]:
+    ratios = {kind: ours[kind].kl / its[kind].kl for kind in its}
+    ratios |= {"mean": mean_kl(ours) / mean_kl(its), "worst": max(ratios.values())}
+    return {"": "Ratio"} | {kind: f"**{ratio:.2f}**" for kind, ratio in ratios.items()}
+
+
 def main() -> None:
-    parser = arguments(__doc__)
-    parser.add_argument("--saved", action="store_true", help="judge the checkpoints that are there")
-    trial = Trial(options := parser.parse_args())
-    pairs = []
-    for peer in sorted(measure(trial), key=_size):
-        identity = {"type": peer["type"], "code": ACCURACY_CODE}
-        rows = trial.rows("ladder.jsonl", identity, partial(our_model, trial, peer))
-        pairs += [(peer, row) for row in rows if row["test"] == peer["test"]]
-    pairs.sort(key=lambda pair: list(trial.tests).index(pair[0]["test"]))
-    unit = "bits per block weight" if options.float_head else "MB"
-    plot(pairs, trial.name, unit, trial.folder / "ladder.png")
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("work", type=Path)
+    add("--model", required=True)
+    add("--texts", type=Path, required=True, help="as bench.accuracy.texts writes it")
+    add("--llama-cpp", type=Path, required=True, help="the folder with its include and lib")
+    add(
+        "--types",
+        nargs="+",
+        default=["IQ3_XXS", "IQ4_XS", "Q4_K_M"],
+        choices=peer.TYPES,
+        metavar="TYPE",
+    )
+    add("--part", default="test", choices=PARTS)
+    add("--windows", type=int, default=4, help="of each kind")
+    add("--seq-len", type=int, default=512)
+    options = parser.parse_args()
+    ladder, name, rows = Ladder(options), Path(options.model).name, []
+    for file in ladder.peer_files():
+        its = ladder.peer_scores(file)
+        folder = ladder.our_folder(file)
+        ours = ladder.our_scores(folder)
+        rows.append(_row(f"llama.cpp's {file.stem}", file.stat().st_size, its))
+        rows.append(_row("CoQuant at that size", checkpoint_bytes(folder), ours))
+        rows.append(_ratios(ours, its))
+    if options.part == "tune":
+        print(table(rows))
+        return
     publish(
-        "ladder",
-        f"# {trial.name}: KL against size",
-        "`default` at the size of each of llama.cpp's types, which have an importance matrix. Both "
-        f"are calibrated on {options.samples} × {options.seq_len} tokens of "
-        f"{trial.protocol['calibration']}, and judged on {options.windows} windows, with a float "
-        f"cache{' and head' * options.float_head}. Errors are standard errors over the windows. "
-        + conditions(code=ACCURACY_CODE),
-        table([_line(*pair, unit) for pair in pairs]),
-        folder=trial.folder,
+        "ladder" if options.seq_len == 512 else f"ladder-{options.seq_len}",
+        f"# {name}: KL by kind of text",
+        f"CoQuant had no data. llama.cpp had an importance matrix from other text of these kinds. "
+        f"Each kind is {options.windows} windows of {options.seq_len} tokens, and the chats are "
+        "eight of the float model's replies. Errors are standard errors over those, and means are "
+        f"geometric. {conditions()}",
+        table(rows),
+        folder=RESULTS / name,
     )
 
 

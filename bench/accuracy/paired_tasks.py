@@ -22,15 +22,10 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from bench.accuracy.shared_prefixes import PrefixSharingLM
 from bench.lib.common import RESULTS, conditions, publish, table
-from bench.lib.provenance import code_digest
+from bench.lib.provenance import stored
 from coquant.evaluation.tasks import PAPER_TASKS, harness_output
 
 Answers = dict[str, Tensor]  # by task, `[2, questions]`: whether it was right, and what it chose
-SCORING_CODE = code_digest(
-    "bench/accuracy/shared_prefixes.py",
-    "coquant/evaluation/tasks.py",
-    "coquant/kernels/reference.py",
-)
 
 
 def answers(source: str, options: argparse.Namespace) -> Answers:
@@ -47,8 +42,8 @@ def answers(source: str, options: argparse.Namespace) -> Answers:
     files = [(f.name, f.stat().st_mtime_ns) for f in sorted(Path(source).glob("*.safetensors"))]
     results: dict[str, list[list[int]]] = {}
     for task in options.tasks:
-        key = json.dumps([source, files, task, options.limit, SCORING_CODE])
-        path = options.work / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"
+        key = json.dumps([source, files, task, options.limit])
+        path = stored(options.work, f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.json")
         if not path.exists():
             samples = harness_output(scorer(), [task], options.limit, log_samples=True)["samples"]
             path.write_text(json.dumps({name: [*map(_answer, s)] for name, s in samples.items()}))

@@ -13,10 +13,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import coquant
 from bench.accuracy.paper import FIGURES
-from bench.accuracy.sharing import sharing
 from bench.lib.common import RESULTS
 from bench.lib.peers.torchao_int4 import TORCHAO, torchao_model
-from bench.lib.provenance import ACCURACY_CODE
+from bench.lib.provenance import stored
 from coquant.evaluation.likelihood import WIKITEXT, evaluate, read_windows
 from coquant.evaluation.tasks import run_tasks
 from coquant.models.copies import copy_tree
@@ -82,10 +81,9 @@ class Study:
         if missing := [test for test in tests if keys[test] not in self._known()]:
             model, bits = self.build(recipe, **settings)
             for test in missing:
-                line = {"code": ACCURACY_CODE, "key": keys[test], "bits": bits}
+                line = {"key": keys[test], "bits": bits}
                 line |= self._measure(model, test)
-                self.folder.mkdir(parents=True, exist_ok=True)
-                with (self.folder / "runs.jsonl").open("a") as file:
+                with stored(self.options.work, "runs.jsonl").open("a") as file:
                     print(json.dumps(line), file=file)
         return {test: self._known()[keys[test]] for test in tests}
 
@@ -114,13 +112,17 @@ class Study:
             return model, {"all": bits}
         model = copy_tree(self.original)  # quantizing replaces weights, and writes to none
         data = None if own_text else self.text(self.options.calibration, samples, self.length)
-        config = coquant.coquant_config(
-            coquant.calibrate(model, data, samples=samples, seq_len=self.length), recipe
+        calibration = coquant.calibrate(
+            model,
+            data,
+            samples=samples,
+            seq_len=self.length,
+            own_text=own_text,  # the paper calibrates on its data alone
+            measurements=self.options.work / "measurements",
         )
+        config = coquant.coquant_config(calibration, recipe)
         config.recipe = replace(config.recipe, **{"head_bits": None} | fields)
-        source = "own" if own_text else _label(self.options.calibration)
-        with sharing(self.options.work, f"{source}-{samples}x{self.length}", config.recipe):
-            quantize_(model, config)
+        quantize_(model, config)
         size = coquant.footprint(model)
         return model, {"codes": size.code_bits_per_weight, "all": size.block_bits_per_weight}
 
@@ -158,10 +160,10 @@ class Study:
         return evaluate(model, windows, self.reference)
 
     def _known(self) -> dict[str, Any]:
-        path = self.folder / "runs.jsonl"
+        path = stored(self.options.work, "runs.jsonl")
         lines = path.read_text().splitlines() if path.exists() else []
         rows = [json.loads(line) for line in lines if line.endswith("}")]
-        return {row["key"]: row for row in rows if row.get("code") == ACCURACY_CODE}
+        return {row["key"]: row for row in rows}
 
 
 class _Remembering(torch.nn.Module):

@@ -17,13 +17,13 @@ from bench.gpu import launches
 from bench.gpu.disassembly import Listing, read
 from bench.gpu.launches import GPUS, HEAD_WIDTH, compiled
 from bench.lib.common import publish, table
-from bench.lib.provenance import CODE
+from bench.lib.provenance import COMMIT
 from coquant.kernels.triton.launching import Tile
 
 WIDTHS = ["4:8", "3:5", "2:6"]  # low and high: every stored width once
 METHOD = """\
 **Static counts from the machine code, not speeds: no GPU has run these kernels.**
-Triton {version}; code {code}; {date}.
+Triton {version}; commit {commit}; {date}.
 
 The shapes are Llama-3-8B's, in bf16, with an eighth of the inputs high; all
 its linears compile to the same code. A row is one launch. Without `--every` it has the first of
@@ -94,7 +94,7 @@ def main() -> None:
     parser.add_argument("--every", action="store_true", help="tile, and attention with any mask")
     options = parser.parse_args()
     widths = [(int(low), int(high)) for low, high in (pair.split(":") for pair in options.widths)]
-    method = METHOD.format(version=triton.__version__, code=CODE, date=datetime.date.today())
+    method = METHOD.format(version=triton.__version__, commit=COMMIT, date=datetime.date.today())
     paragraphs = ["# The Triton kernels' machine code", method]
     for gpu in options.gpus:
         paragraphs += f"## {gpu}", table(list(rows(gpu, widths, options.every)))

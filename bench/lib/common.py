@@ -14,7 +14,7 @@ import coquant.kernels  # isort: skip
 import torch
 from transformers import AutoModelForCausalLM, LlamaConfig
 
-from bench.lib.provenance import CODE
+from bench.lib.provenance import COMMIT, command
 
 RESULTS = Path(__file__).parents[1] / "results"
 LLAMA_1B = {
@@ -49,13 +49,14 @@ def spread(values: list[float], digits: int = 1) -> str:
     return f"{middle:.{digits}f} ({least:.{digits}f}–{most:.{digits}f})"
 
 
-def conditions(*packages: str, code: str = CODE) -> str:
+def conditions(*packages: str) -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "transformers", *packages))
     return (
         f"{model[1] if model else platform.processor()}, {torch.get_num_threads()} threads, "
-        f"{coquant.kernels.backend()} kernels; {versions}; code {code}; {datetime.date.today()}."
+        f"{coquant.kernels.backend()} kernels; {versions}; commit {COMMIT}; "
+        f"{datetime.date.today()}. Made by `{command()}`."
     )
 
 

@@ -14,6 +14,7 @@ import coquant  # isort: skip
 
 from bench.lib.common import RESULTS, checkpoint_bytes, conditions, publish, spread, table
 from bench.lib.peers.llama_cpp import LlamaCpp, build
+from bench.lib.provenance import stored
 from bench.speed.contenders import Checkpoint
 from bench.speed.generation import NEW, PATIENCE, PROMPT
 
@@ -35,14 +36,14 @@ def speeds(contenders: list[LlamaCpp | Checkpoint], rounds: int) -> dict[str, li
 
 def pairs(work: Path) -> list[tuple[Path, Path]]:
     """llama.cpp's files and our folders, by size."""
-    files = [file for file in work.glob("*.gguf") if file.with_suffix("").is_dir()]
+    files = [file for file in work.glob("*.gguf") if stored(work, file.stem).is_dir()]
     if not files:
         raise FileNotFoundError(
             f"{work} holds no pair of models; run bench.accuracy.ladder there first."
         )
     files.sort(key=lambda file: file.stat().st_size)
-    found = [(file, file.with_suffix("")) for file in files]
-    if size := checkpoint_bytes(default := work / "default"):
+    found = [(file, stored(work, file.stem)) for file in files]
+    if size := checkpoint_bytes(default := stored(work, "default")):
         found.append((min(files, key=lambda file: abs(file.stat().st_size - size)), default))
     return found
 
@@ -74,8 +75,7 @@ def main() -> None:
         "ladder-speed",
         f"# {options.name}: speed against size",
         f"{conditions()} Tokens a second: the median and range of {options.rounds} runs, of a "
-        f"prefill of {PROMPT} tokens and of {NEW} decoding steps. In a tie the ranges overlap. "
-        "At a type's size we have a float cache, which keeps our decoding off the fast path.",
+        f"prefill of {PROMPT} tokens and of {NEW} decoding steps. In a tie the ranges overlap.",
         table(rows),
         folder=RESULTS / options.name,
     )

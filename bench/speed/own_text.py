@@ -24,7 +24,9 @@ def main() -> None:
     started = time.process_time()
     windows = [batch.tokens for batch in coquant.calibrate(model).batches]
     sampled = time.process_time()
-    quantize_(model, coquant.coquant_config(coquant.calibrate(model, torch.cat(windows))))
+    quantize_(
+        model, coquant.coquant_config(coquant.calibrate(model, torch.cat(windows), own_text=False))
+    )
     sampling, rest = sampled - started, time.process_time() - sampled
     row = {"sampling, s": f"{sampling:.1f}", "with data, s": f"{rest:.1f}"}
     publish(

@@ -11,13 +11,12 @@ static void log_errors(ggml_log_level level, const char* text, void*) {
 
 #ifndef FORK
 // `importance` ends with an entry that has no name.
-extern "C" int peer_quantize(const char* from, const char* to, int type, bool float_head,
+extern "C" int peer_quantize(const char* from, const char* to, int type,
                              const llama_model_imatrix_data* importance, int threads) {
   llama_log_set(log_errors, nullptr);
   auto options = llama_model_quantize_default_params();
   options.ftype = llama_ftype(type), options.nthread = threads;
   if (importance->name) options.imatrix = importance;
-  if (float_head) options.output_tensor_type = options.token_embedding_type = GGML_TYPE_F32;
   return llama_model_quantize(from, to, &options);
 }
 

@@ -91,21 +91,13 @@ def quantize(
     path: Path,
     kind: str,
     importance: Mapping[str, Tensor],
-    float_head: bool = False,
 ) -> None:
-    """Through llama.cpp's own quantizer, which also picks the head's format unless told."""
+    """Through llama.cpp's own quantizer, which also picks the head's format."""
     entries = [(name.encode(), t.data_ptr(), len(t)) for name, t in importance.items()]
     table = (_Importance * (len(entries) + 1))(*entries)
-    settings = TYPES[kind], float_head, table, torch.get_num_threads()
+    settings = TYPES[kind], table, torch.get_num_threads()
     if library.peer_quantize(bytes(floats), bytes(path), *settings):
         raise RuntimeError(f"llama.cpp could not quantize the model to {kind}")
-
-
-def block_bits(path: Path) -> float:
-    """Per weight of the blocks' matrices."""
-    tensors = gguf.GGUFReader(path).tensors
-    matrices = [t for t in tensors if t.name.startswith("blk.") and len(t.shape) == 2]
-    return 8 * sum(int(t.n_bytes) for t in matrices) / sum(int(t.n_elements) for t in matrices)
 
 
 class LlamaCpp:
