@@ -1,7 +1,7 @@
 """The core loop. `quantize_` and the streaming command are thin adapters around it."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
@@ -19,11 +19,17 @@ from coquant.quantize.budget.sensitivity import survey
 from coquant.quantize.caches import solve_codec
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.hidden import HiddenStates
-from coquant.quantize.capture.observer import Observer, SiteStatistics, check_finite
+from coquant.quantize.capture.observer import (
+    BlockStatistics,
+    Observer,
+    SiteStatistics,
+    check_finite,
+)
 from coquant.quantize.capture.runner import plan_runner
 from coquant.quantize.embeddings import solve_embedding
 from coquant.quantize.head import plan_head, solve_head
 from coquant.quantize.job.processes import ALONE, Team
+from coquant.quantize.reuse import Reuse
 from coquant.quantize.sites import SiteProblem, SiteSolver
 from coquant.recipes import Recipe
 from coquant.solver.curvature import Curvature
@@ -45,7 +51,8 @@ class Quantizer:
         team: Team = ALONE,
     ) -> None:
         self.model, self.structure = calibration.model, calibration.structure
-        self.batches, self.recipe, self.team = calibration.batches, recipe, team
+        self.recipe = recipe
+        self.team = team
         self.device = device or execution_device(self.model)
         self.ends = [name for name in (self.structure.head, *self.structure.embeddings) if name]
         self.stages = len(self.structure.blocks) + bool(self.ends and recipe.head_bits)
@@ -57,8 +64,11 @@ class Quantizer:
             )
         self.planner = Planner(self.model, self.structure, recipe)
         with self._calibrating():
+            self.batches = calibration.all_batches
             example = self.batches[0].example()
             self.runner = plan_runner(self.model, self.structure, self.device, example)
+        folder = calibration.measurements
+        self.reuse = folder and Reuse(folder, self.runner, self.batches, recipe, team.leads)
 
     def plan(self, store: HiddenStates) -> Plan:
         own = self.planner.plan(self._survey(store)) if self.team.leads else None
@@ -110,12 +120,19 @@ class Quantizer:
 
     def _survey(self, store: HiddenStates) -> Findings:
         with self._calibrating():
+            if self.reuse:
+                return self.reuse.sensitivities(store)
             return survey(self.runner, self.batches, self.recipe, store)
 
-    def _observe(self, depth: int, copy: nn.Module, store: HiddenStates) -> Observer:
+    def _moments(self, stage: int, measure: Callable[[], BlockStatistics]) -> BlockStatistics:
+        return self.reuse.moments(stage, measure) if self.reuse else measure()
+
+    def _observe(self, depth: int, copy: nn.Module, store: HiddenStates) -> BlockStatistics:
         """Runs a block's float copy on this process's batches, and stores its outputs."""
         block, recipe = self.structure.blocks[depth], self.recipe
-        observer = Observer(block, copy, self.device, cache=recipe.kv_cache is not False)
+        # Moments that are kept must also serve a later recipe that packs the cache.
+        cache = recipe.kv_cache is not False or self.reuse is not None
+        observer = Observer(block, copy, self.device, cache)
         weigh_sink = recipe.weigh_sink and block.causal
         for index in self.team.share(range(len(self.batches))):
             batch = self.batches[index]
@@ -126,25 +143,24 @@ class Quantizer:
             )
             if state is not None and depth + 1 < self.stages:
                 store.put(depth + 1, index, state)
-        observer.merge(self.team)
-        return observer
+        return observer.merge(self.team)
 
     def _block(self, depth: int, plan: Plan, store: HiddenStates) -> Packed:
         block, recipe = self.structure.blocks[depth], self.recipe
         copy: Any = self.runner.copy(depth)
-        observer = self._observe(depth, copy, store)
+        observed = self._moments(depth, lambda: self._observe(depth, copy, store))
         packed, curvatures = Packed(), store.curvatures(depth, self.device)
         for site in self.team.share(block.sites):
-            statistics = observer.sites.pop(site.name)
+            statistics = observed.sites.pop(site.name)
             problem = _problem(block, site, copy, statistics, plan.sites[site.name], curvatures)
             solver = SiteSolver(problem, recipe)
             packed.update(solver.pack(site.dtype))
             if solver.warning:
                 self._doubts.setdefault(solver.warning, []).append(site.name)
             del statistics, problem, solver
-        for layer in block.attention if observer.heads and self.team.leads else ():
+        for layer in block.attention if recipe.kv_cache is not False and self.team.leads else ():
             output = copy.get_submodule(block.local(layer.output)).weight if layer.output else None
-            codec = solve_codec(layer, observer.heads[layer.name], output, plan.cache_bits, recipe)
+            codec = solve_codec(layer, observed.heads[layer.name], output, plan.cache_bits, recipe)
             packed.codecs |= dict.fromkeys((layer.name, *layer.readers), codec)
         return packed
 
@@ -160,23 +176,25 @@ class Quantizer:
         name = self.structure.head
         assert name is not None
         weight = stored(self.model.get_submodule(name), "weight")
-        statistics = self._observe_head(weight.shape[1], store)
+        stage = len(self.structure.blocks)
+        observed = self._moments(stage, lambda: self._observe_head(name, weight.shape[1], store))
+        statistics = observed.sites[name]
         check_finite(statistics.moments, f"input of {name}")
         if not self.team.leads:
             return Packed()
         own = plan.sites.get(name) or plan_head(weight.shape[1], self.recipe)
-        curvatures = store.curvatures(len(self.structure.blocks), self.device)
+        curvatures = store.curvatures(stage, self.device)
         problem = SiteProblem({name: weight}, statistics, own, curvatures)
         return solve_head(problem, self.structure.tied, self.recipe)
 
-    def _observe_head(self, width: int, store: HiddenStates) -> SiteStatistics:
+    def _observe_head(self, name: str, width: int, store: HiddenStates) -> BlockStatistics:
         statistics = SiteStatistics(width, self.device)
         for index in self.team.share(range(len(self.batches))):
             states = store.get(self.runner.needs(len(self.structure.blocks)), index)
             statistics.add(self.runner.head_input(self.batches[index], states))
         if self.team.size > 1:
             statistics.moments.merge(self.team.sum)
-        return statistics
+        return BlockStatistics({name: statistics}, {})
 
     def _warn(self) -> None:
         doubts = {name: doubt for doubt, names in self._doubts.items() for name in names}
