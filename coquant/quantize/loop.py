@@ -13,9 +13,10 @@ from tqdm.auto import tqdm
 from coquant.models.footprint import describe_reasons
 from coquant.models.install import Packed
 from coquant.models.offload import execution_device, stored
+from coquant.quantize.budget.candidates import Sensitivities
 from coquant.quantize.budget.plan import Plan, SitePlan
-from coquant.quantize.budget.planner import Findings, Planner
-from coquant.quantize.budget.sensitivity import survey
+from coquant.quantize.budget.planner import Planner
+from coquant.quantize.budget.sensitivity import measure_sensitivities
 from coquant.quantize.caches import solve_codec
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.hidden import HiddenStates
@@ -71,7 +72,7 @@ class Quantizer:
         self.reuse = folder and Reuse(folder, self.runner, self.batches, recipe, team.leads)
 
     def plan(self, store: HiddenStates) -> Plan:
-        own = self.planner.plan(self._survey(store)) if self.team.leads else None
+        own = self.planner.plan(self._sensitivities(store)) if self.team.leads else None
         plan = self.team.gather(own)[0]
         assert plan is not None
         return plan
@@ -118,11 +119,11 @@ class Quantizer:
         ):
             yield
 
-    def _survey(self, store: HiddenStates) -> Findings:
+    def _sensitivities(self, store: HiddenStates) -> Sensitivities:
         with self._calibrating():
             if self.reuse:
                 return self.reuse.sensitivities(store)
-            return survey(self.runner, self.batches, self.recipe, store)
+            return measure_sensitivities(self.runner, self.batches, self.recipe, store)
 
     def _moments(self, stage: int, measure: Callable[[], BlockStatistics]) -> BlockStatistics:
         return self.reuse.moments(stage, measure) if self.reuse else measure()

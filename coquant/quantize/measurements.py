@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from coquant._compat.pytorch import tree_leaves
 from coquant.checkpoint.publishing import commit
 from coquant.models.offload import stored
-from coquant.quantize.budget.planner import Findings
+from coquant.quantize.budget.candidates import Sensitivities
+from coquant.quantize.capture.hidden import save
 from coquant.quantize.capture.moments import Moments
 from coquant.quantize.capture.observer import BlockStatistics, SiteStatistics
 from coquant.solver.costs import Profile, Remainder
@@ -25,7 +26,7 @@ from coquant.tensor.subspace_tensor import code_version
 Value = TypeVar("Value")
 
 # Besides tensors and plain data, a file can hold only these, so reading one runs no code.
-_KINDS = (BlockStatistics, Curvature, Findings, Moments, Profile, Remainder, SiteStatistics)
+_KINDS = (BlockStatistics, Curvature, Sensitivities, Moments, Profile, Remainder, SiteStatistics)
 
 
 class Measurements:
@@ -72,8 +73,7 @@ def remembered(path: Path | None, device: torch.device, measure: Callable[[], Va
 def write(path: Path, value: object) -> None:
     partial = path.with_suffix(f".{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
-            torch.save(value, file)
+        save(value, partial)
         commit(partial, path)
     finally:
         partial.unlink(missing_ok=True)

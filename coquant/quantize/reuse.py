@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 
-from coquant.quantize.budget.planner import Findings
-from coquant.quantize.budget.sensitivity import needs_sensitivities, survey
+from coquant.quantize.budget.candidates import Sensitivities
+from coquant.quantize.budget.sensitivity import measure_sensitivities, needs_sensitivities
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.observer import BlockStatistics
 from coquant.quantize.capture.runner import BlockRunner
@@ -40,11 +40,11 @@ class Reuse:
             write(self._moments[stage], statistics)
         return statistics
 
-    def sensitivities(self, store: HiddenStates) -> Findings:
-        """Like `survey`, it leaves each block's curvatures in the store."""
+    def sensitivities(self, store: HiddenStates) -> Sensitivities:
+        """Like `measure_sensitivities`, it leaves each block's curvatures in the store."""
         recipe = self.recipe
         if not needs_sensitivities(recipe):
-            return Findings()
+            return Sensitivities()
         settings = (
             recipe.seed,
             recipe.two_sided,
@@ -52,16 +52,18 @@ class Reuse:
             recipe.inner_basis,
             recipe.inner_rank,
         )
-        findings = self.kept.path("sensitivities", settings)
+        summary = self.kept.path("sensitivities", settings)
         depths = range(len(self.runner.structure.blocks) + 1)
         curvatures = [self.kept.path("curvatures", depth, settings) for depth in depths]
-        if all(path.exists() for path in (findings, *curvatures)):
+        if all(path.exists() for path in (summary, *curvatures)):
             for depth, path in enumerate(curvatures):
                 store.keep_curvatures(depth, read(path, _CPU))
-            return read(findings, _CPU)
+            return read(summary, _CPU)
         # A run with a size measures all that one without does, and the experts and the ends too.
-        found = survey(self.runner, self.batches, replace(recipe, bits=MOST_BITS), store)
+        found = measure_sensitivities(
+            self.runner, self.batches, replace(recipe, bits=MOST_BITS), store
+        )
         for depth, path in enumerate(curvatures):
             write(path, store.curvatures(depth, _CPU))
-        write(findings, found)
+        write(summary, found)
         return found

@@ -33,15 +33,15 @@ class Allocation(NamedTuple):
 
 def allocate(menus: Sequence[Menu], limits: Sequence[float]) -> Allocation | None:
     """None if no prices keep within the limits."""
-    market = _Market(menus, np.array(limits, dtype=np.float64))
-    prices = market.clear(np.zeros(len(limits)), 0)
-    choices = market.choose(prices)
-    if (market.unspent(choices) < 0).any():
+    problem = _Lagrangian(menus, np.array(limits, dtype=np.float64))
+    prices = problem.clear(np.zeros(len(limits)), 0)
+    choices = problem.choose(prices)
+    if (problem.unspent(choices) < 0).any():
         return None
-    return Allocation(market.upgrade(choices, prices).tolist(), prices)
+    return Allocation(problem.upgrade(choices, prices).tolist(), prices)
 
 
-class _Market:
+class _Lagrangian:
     def __init__(self, menus: Sequence[Menu], limits: Floats) -> None:
         most = np.arange(max(len(menu.costs) for menu in menus))  # short menus repeat
         self.costs = np.stack([menu.costs[most % len(menu.costs)] for menu in menus])

@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of_diagonal(cls, diagonal: Tensor) -> Self:
-        """The floor is for outputs that the few surveyed tokens never moved."""
+        """The floor is for outputs that the few measured tokens never moved."""
         own = diagonal + diagonal.mean() * 0.01 + 1e-30
         return cls(own, own.new_zeros(len(own), 0))
 

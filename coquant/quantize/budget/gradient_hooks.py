@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from coquant.structure.watching import first_argument
 
 
-class Taps:
+class GradientHooks:
     """Adds a zero to each layer's output. The zero's gradient is the output's."""
 
     def __init__(self, layers: Mapping[str, nn.Module], keep_outputs: bool = False) -> None:
@@ -24,7 +24,7 @@ class Taps:
     def attached(self) -> Iterator[None]:
         with ExitStack() as stack:
             for name, layer in self.layers.items():
-                hook = partial(self._tap, name)
+                hook = partial(self._add_zero, name)
                 stack.enter_context(layer.register_forward_hook(hook, with_kwargs=True))
             yield
 
@@ -39,7 +39,7 @@ class Taps:
             self.gradients[name].append(rows_after_first_token(gradient, sequences))
         self._open = {}
 
-    def _tap(
+    def _add_zero(
         self,
         name: str,
         _layer: nn.Module,

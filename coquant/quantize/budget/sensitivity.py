@@ -15,8 +15,8 @@ from coquant._compat.pytorch import tree_map_only
 from coquant.data.sampling import draw
 from coquant.models.copies import copy_tree
 from coquant.models.offload import stored
-from coquant.quantize.budget.gradient_hooks import Taps
-from coquant.quantize.budget.planner import Findings, end_sites, surveyed_ranks
+from coquant.quantize.budget.candidates import Sensitivities, end_sites, reflector_ranks
+from coquant.quantize.budget.gradient_hooks import GradientHooks
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.runner import BlockRunner, States
 from coquant.quantize.capture.states import State, tensors_of
@@ -26,7 +26,7 @@ from coquant.solver.costs import Profile
 from coquant.solver.curvature import Curvature
 from coquant.structure.parts import Batch, Site
 
-TOKENS, LENGTH = 1024, 128  # of a batch, and the least of a survey
+TOKENS, LENGTH = 1024, 128  # of a batch, and the least that is measured
 MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
 SOURCE_POSITIONS = 4096  # of an encoder-decoder's inputs, whose sequences cannot be cut
 _WIDEST_CURVATURE = 512
@@ -37,14 +37,14 @@ _EXPERTS_GPTQ = 0.5  # the share of that cost which centring, balancing and GPTQ
 Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state that has one
 
 
-def survey(
+def measure_sensitivities(
     runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
-) -> Findings:
+) -> Sensitivities:
     """Each block's curvatures go to the store. A model without a head has no loss to measure."""
-    chosen = _survey_batches(batches) if runner.structure.head and runner.skips else []
+    chosen = _short_batches(batches) if runner.structure.head and runner.skips else []
     if not (chosen and needs_sensitivities(recipe)):
-        return Findings()
-    return _Survey(runner, chosen, recipe, store).run()
+        return Sensitivities()
+    return _BackwardPass(runner, chosen, recipe, store).run()
 
 
 def needs_sensitivities(recipe: Recipe) -> bool:
@@ -57,7 +57,7 @@ def curvature_rank(site: Site, recipe: Recipe) -> int:
     )
 
 
-def _survey_batches(batches: list[Batch]) -> list[Batch]:
+def _short_batches(batches: list[Batch]) -> list[Batch]:
     """The starts of some sequences, or nothing if there is too little to judge by."""
     if batches[0].written_key != "input_ids":
         return _pairs(batches)
@@ -86,7 +86,7 @@ def _positions(batch: Batch) -> int:
     return len(source) * max(source.shape[1:])
 
 
-class _Survey:
+class _BackwardPass:
     """Curvatures are summed over tokens, of which an encoder's sites see more than a decoder's."""
 
     def __init__(
@@ -94,13 +94,13 @@ class _Survey:
     ) -> None:
         self.runner, self.batches, self.recipe, self.store = runner, batches, recipe, store
         self.model, self.structure = runner.model, runner.structure
-        self.findings = Findings()
+        self.measured = Sensitivities()
         self.gradients: list[Gradients] = [{} for _ in batches]
         self.ends = end_sites(self.model, self.structure) if recipe.is_sized else []
         # Of the embeddings that each end serves: |lookup|² |gradient|², summed over tokens.
         self.lookups = {site.name: 0.0 for site in self.ends}
 
-    def run(self) -> Findings:
+    def run(self) -> Sensitivities:
         depths = range(len(self.structure.blocks))
         with tqdm(total=4 * len(depths), desc="Weighing sites", delay=2) as progress:
             for depth in depths:
@@ -112,9 +112,9 @@ class _Survey:
                 self._backward(depth)
                 progress.update(3)
         for site in (site for site in self.ends if self.lookups[site.name]):
-            profile = self.findings.profiles.setdefault(site.name, Profile.of_nothing(site.width))
+            profile = self.measured.profiles.setdefault(site.name, Profile.of_nothing(site.width))
             profile.lookups = self.lookups[site.name] / site.width
-        return self.findings
+        return self.measured
 
     def _states(self, depth: int, index: int) -> States:
         return self.store.get(self.runner.needs(depth), index)
@@ -152,27 +152,31 @@ class _Survey:
         """Moves the gradients from a block's results to the states that it runs from."""
         block, copy = self.structure.blocks[depth], self.runner.copy(depth)
         sites = [site for site in block.sites if self.recipe.is_sized or not site.of_experts]
-        taps = Taps({n: copy.get_submodule(block.local(n)) for s in sites for n in s.linears})
+        hooks = GradientHooks(
+            {n: copy.get_submodule(block.local(n)) for s in sites for n in s.linears}
+        )
         tables = self._tables() if depth == 0 or depth in self.runner.lasting else {}
-        lookups = Taps({name: self.model.get_submodule(name) for name in tables}, keep_outputs=True)
+        lookups = GradientHooks(
+            {name: self.model.get_submodule(name) for name in tables}, keep_outputs=True
+        )
         for index, (batch, gradients) in enumerate(zip(self.batches, self.gradients, strict=True)):
             states = _tracked(self._states(depth, index))
-            with torch.enable_grad(), taps.attached(), lookups.attached():
+            with torch.enable_grad(), hooks.attached(), lookups.attached():
                 state = self.runner.block(depth, copy, batch, states)
             assert state is not None
-            zeros, count = taps.zeros + lookups.zeros, len(taps.zeros)
+            zeros, count = hooks.zeros + lookups.zeros, len(hooks.zeros)
             slopes = _propagate(_floats(state), gradients.pop(depth + 1), states, zeros, gradients)
             written = batch.written if block.causal else None
-            taps.keep(slopes[:count], None if written is None else written.shape)
+            hooks.keep(slopes[:count], None if written is None else written.shape)
             lookups.keep(slopes[count:], None if written is None else written.shape)
         for name, values in lookups.values.items():
             rows, slope = torch.cat(values), torch.cat(lookups.gradients[name])
             self.lookups[tables[name]] += float(rows.square().sum(1) @ slope.square().sum(1))
         curvatures: dict[str, Curvature] = {}
         for site in (site for site in sites if not site.of_experts):
-            curvatures |= self._measure(site, taps)
+            curvatures |= self._measure(site, hooks)
         for kin in {site.kin for site in sites if site.of_experts}:
-            self._measure_experts(kin, [site for site in sites if site.kin == kin], taps)
+            self._measure_experts(kin, [site for site in sites if site.kin == kin], hooks)
         self.store.keep_curvatures(depth, curvatures)
 
     def _tables(self) -> dict[str, str]:
@@ -182,39 +186,39 @@ class _Survey:
             tables |= dict.fromkeys(self.structure.ties.get(site.name, ()), site.name)
         return tables
 
-    def _measure(self, site: Site, taps: Taps) -> dict[str, Curvature]:
-        if not all(sum(map(len, taps.values[name])) >= _FEWEST_ROWS for name in site.linears):
+    def _measure(self, site: Site, hooks: GradientHooks) -> dict[str, Curvature]:
+        if not all(sum(map(len, hooks.values[name])) >= _FEWEST_ROWS for name in site.linears):
             return {}
-        inputs, curvatures = torch.cat(taps.values[site.name]), {}
+        inputs, curvatures = torch.cat(hooks.values[site.name]), {}
         for name in site.linears:
-            gradients = torch.cat(taps.gradients.pop(name)) * len(inputs) ** 0.5
+            gradients = torch.cat(hooks.gradients.pop(name)) * len(inputs) ** 0.5
             rank = curvature_rank(site, self.recipe)
             curvatures[name] = Curvature.of_gradients(gradients, rank, seeded(self.recipe, name))
         if not all(own.is_informative() for own in curvatures.values()):
             return {}
-        weights = [stored(taps.layers[name], "weight") for name in site.linears]
+        weights = [stored(hooks.layers[name], "weight") for name in site.linears]
         self._profile(site, inputs, weights, list(curvatures.values()))
         return curvatures
 
-    def _measure_experts(self, kin: str, sites: list[Site], taps: Taps) -> None:
+    def _measure_experts(self, kin: str, sites: list[Site], hooks: GradientHooks) -> None:
         """Each sees too few tokens for a profile, so all of them get one figure."""
         cost = 0.0
-        for name in (name for site in sites for name in site.linears if taps.values[name]):
-            inputs, gradients = torch.cat(taps.values[name]), torch.cat(taps.gradients[name])
-            variance = taps.layers[name].get_parameter("weight").square().mean(1)
+        for name in (name for site in sites for name in site.linears if hooks.values[name]):
+            inputs, gradients = torch.cat(hooks.values[name]), torch.cat(hooks.gradients[name])
+            variance = hooks.layers[name].get_parameter("weight").square().mean(1)
             cost += float(inputs.square().sum(1) @ (gradients.square() @ variance)) / 2
         if 0 < cost < torch.inf:
             weights = sum(site.width * site.outputs for site in sites)
-            self.findings.experts[kin] = _EXPERTS_GPTQ * cost / weights
+            self.measured.experts[kin] = _EXPERTS_GPTQ * cost / weights
 
     def _profile(
         self, site: Site, inputs: Tensor, weights: list[Tensor], curvatures: list[Curvature]
     ) -> None:
         if inputs.std(0).any() and all(weight.any() for weight in weights):
-            ranks, generator = surveyed_ranks(site, self.recipe), seeded(self.recipe, site.name)
+            ranks, generator = reflector_ranks(site, self.recipe), seeded(self.recipe, site.name)
             profile = Profile.measure(inputs, weights, curvatures, ranks, generator)
             if profile.costs(0, 0).weights.isfinite().all():
-                self.findings.profiles[site.name] = profile
+                self.measured.profiles[site.name] = profile
 
 
 def _differentiable(module: nn.Module, name: str) -> Tensor:

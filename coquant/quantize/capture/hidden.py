@@ -1,4 +1,4 @@
-"""The states between one block and the next, and what the survey leaves for each block."""
+"""The states between one block and the next, and the curvatures of each block."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,6 +9,17 @@ from coquant.quantize.capture.states import State, tensors_of
 from coquant.solver.curvature import Curvature
 
 MEMORY_LIMIT = 2**27  # bytes; the rest goes to disk, so memory does not grow with the samples
+
+
+def save(value: object, path: Path) -> None:
+    """As `torch.save`, but a full disk is the system's error rather than one about positions."""
+    try:
+        with path.open("wb") as file:
+            torch.save(value, file)
+    except RuntimeError as error:
+        if isinstance(cause := error.__context__, OSError):
+            raise OSError(cause.errno, cause.strerror, str(path)) from None
+        raise
 
 
 class HiddenStates:
@@ -24,8 +35,7 @@ class HiddenStates:
         if sum(tensor.nbytes for tensor in tensors) <= self.limit:
             self.held[depth, batch] = state
         else:
-            with self._path(depth, batch).open("wb") as file:  # so a full disk is an OSError
-                torch.save(state, file)
+            save(state, self._path(depth, batch))
 
     def get(self, depths: Iterable[int], batch: int) -> dict[int, State]:
         return {
@@ -40,11 +50,11 @@ class HiddenStates:
             path.unlink(missing_ok=True)
 
     def keep_curvatures(self, depth: int, curvatures: dict[str, Curvature]) -> None:
-        with (self.folder / f"curvatures-{depth}").open("wb") as file:
-            torch.save({name: tuple(own) for name, own in curvatures.items()}, file)
+        parts = {name: tuple(curvature) for name, curvature in curvatures.items()}
+        save(parts, self.folder / f"curvatures-{depth}")
 
     def curvatures(self, depth: int, device: torch.device) -> dict[str, Curvature]:
-        """By linear, for those that the survey measured."""
+        """By linear, for those that were measured."""
         path = self.folder / f"curvatures-{depth}"
         kept = torch.load(path, device, weights_only=True) if path.exists() else {}
         return {name: Curvature(*parts) for name, parts in kept.items()}
