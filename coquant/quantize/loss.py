@@ -12,7 +12,7 @@ from coquant.cache.packing import attach_codec
 from coquant.evaluation.likelihood import compare
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed, install_weight, own_config
-from coquant.models.offload import forget_hooks, resident
+from coquant.models.offload import execution_device, forget_hooks, resident
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.runner import BlockRunner
 from coquant.structure.parts import Batch
@@ -68,11 +68,12 @@ def _with_ends(runner: BlockRunner, packed: Packed) -> nn.Module:
     own_config(twin)
     for name, weight in packed.weights.items():
         layer, *tied = map(twin.get_submodule, (name, *runner.structure.ties.get(name, ())))
+        device = execution_device(layer)  # the ends run with the model, not with the blocks
         if getattr(layer, "bias", None) is not None:
             layer.bias = resident(layer, "bias")
         for module in (layer, *tied):
             forget_hooks(module)  # which the twin shares with the model
-        install_weight(layer, weight, tied, runner.device)
+        install_weight(layer, weight, tied, device)
     return twin
 
 

@@ -235,7 +235,8 @@ def _propagate(
     gradients: Gradients,
 ) -> Sequence[Tensor]:
     """Adds the gradients of `states` to `gradients`, and returns those of `others`."""
-    live = [(output, s) for output, s in zip(outputs, slopes, strict=True) if output.requires_grad]
+    pairs = zip(outputs, slopes, strict=True)
+    live = [(output, slope.to(output.device)) for output, slope in pairs if output.requires_grad]
     inputs = [*(tensor for state in states.values() for tensor in _floats(state)), *others]
     if live and inputs:
         ends, end_slopes = zip(*live, strict=True)

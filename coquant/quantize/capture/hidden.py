@@ -38,9 +38,10 @@ class HiddenStates:
             save(state, self._path(depth, batch))
 
     def get(self, depths: Iterable[int], batch: int) -> dict[int, State]:
+        """Files are read onto the CPU, since a run may resume without the device that it had."""
         return {
             depth: self.held.get((depth, batch))
-            or torch.load(self._path(depth, batch), weights_only=True)
+            or torch.load(self._path(depth, batch), "cpu", weights_only=True)
             for depth in depths
         }
 
