@@ -57,17 +57,16 @@ class OwnText:
     def _path(self, name: str, count: int | None) -> Path | None:
         if self.measurements is None:
             return None
-        tokenizer = self.tokenizer and (
-            sorted(self.tokenizer.get_vocab()),
-            self.tokenizer.chat_template,
-        )
-        kept = Measurements(self.measurements, self.model, repr(tokenizer))
+        tokens = sorted(self.tokenizer.get_vocab()) if self.tokenizer else []
+        template = getattr(self.tokenizer, "chat_template", None)
+        kept = Measurements(self.measurements, self.model, repr(tokens), template)
         return kept.path(name, count, self.seq_len, self.seed)
 
 
 def writes_text(model: nn.Module) -> bool:
-    reads_ids = isinstance(model, PreTrainedModel) and model.main_input_name == "input_ids"
-    return reads_ids and model.can_generate() and not has_decoder_side(model)
+    if not isinstance(model, PreTrainedModel) or model.main_input_name != "input_ids":
+        return False
+    return model.can_generate() and not has_decoder_side(model)
 
 
 def own_tokenizer(model: PreTrainedModel) -> PreTrainedTokenizerBase | None:

@@ -8,6 +8,7 @@ from torch import nn
 
 from coquant.formats.levels import STORED_WIDTHS
 from coquant.quantize.budget.options import SIZES, SiteOptions, width_pairs
+from coquant.quantize.budget.plan import Widths
 from coquant.recipes import Recipe
 from coquant.solver.costs import Profile
 from coquant.structure.parts import Site, Structure
@@ -59,8 +60,7 @@ class Candidates:
             profile = measured.profiles.get(site.name)
             shapes = self._shapes(site, recipe.high_fraction / 4, 1 / 2)
             if profile and shapes:
-                outputs = self._outputs(site)
-                options.append(SiteOptions(site, outputs, shapes, pairs, recipe.low_bits, profile))
+                options.append(self._options(site, shapes, pairs, recipe.low_bits, profile))
         return options
 
     def of_blocks(self, measured: Sensitivities) -> list[SiteOptions]:
@@ -92,8 +92,18 @@ class Candidates:
         shapes = [(high, rank) for high, rank in self._shapes(site, 1 / 64, 3 / 4) if rank in ranks]
         if not shapes or site.name in self.structure.embeddings:
             shapes = [(0, 0)]
-        pairs = width_pairs(STORED_WIDTHS)
-        return SiteOptions(site, self._outputs(site), shapes, pairs, 8, profile)
+        return self._options(site, shapes, width_pairs(STORED_WIDTHS), 8, profile)
+
+    def _options(
+        self,
+        site: Site,
+        shapes: list[Shape],
+        pairs: list[Widths],
+        activation_bits: int,
+        profile: Profile | None,
+    ) -> SiteOptions:
+        outputs, trellis = self._outputs(site), self.recipe.trellis
+        return SiteOptions(site, outputs, shapes, pairs, activation_bits, profile, trellis=trellis)
 
     def _typical_cost(self, measured: Sensitivities) -> float:
         """Of one weight's noise: the median over the blocks' measured sites."""
