@@ -70,6 +70,7 @@ class Quantizer:
             self.runner = plan_runner(self.model, self.structure, self.device, example)
         folder = calibration.measurements
         self.reuse = folder and Reuse(folder, self.runner, self.batches, recipe, team.leads)
+        self._warn_of_floats()
 
     def plan(self, store: HiddenStates) -> Plan:
         own = self.planner.plan(self._sensitivities(store)) if self.team.leads else None
@@ -91,7 +92,7 @@ class Quantizer:
             yield packed
             if stage not in self.runner.lasting:
                 store.drop(stage)
-        self._warn()
+        self._warn_of_doubts()
 
     def solve_all(self, store: HiddenStates) -> Packed:
         packed = Packed()
@@ -197,11 +198,13 @@ class Quantizer:
             statistics.moments.merge(self.team.sum)
         return BlockStatistics({name: statistics}, {})
 
-    def _warn(self) -> None:
+    def _warn_of_doubts(self) -> None:
         doubts = {name: doubt for doubt, names in self._doubts.items() for name in names}
         if doubts:
             message = f"More varied calibration data would help: {describe_reasons(doubts)}"
             warnings.warn(message, stacklevel=2)
+
+    def _warn_of_floats(self) -> None:
         expected = ("head_bits=None", ADAPTER)
         floats = {n: why for n, why in self.record()["floats"].items() if why not in expected}
         if floats and self.team.leads:

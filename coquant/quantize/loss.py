@@ -1,15 +1,16 @@
 """Measures a finished run's KL from the float model, with one block in memory at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
+from transformers.utils import ModelOutput
 
 from coquant.cache.packing import attach_codec
-from coquant.evaluation.likelihood import compare
+from coquant.evaluation.agreement import agreement
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed, install_weight, own_config
 from coquant.models.offload import execution_device, forget_hooks, resident
@@ -26,18 +27,20 @@ Stages = Callable[[int], Packed]  # what each block became, and after the last b
 def held_out_loss(
     runner: BlockRunner,
     stages: Stages,
-    windows: list[Tensor],
+    windows: Sequence[Tensor | Batch],
     folder: Path,
     kinds: Mapping[str, list[Tensor]] | None = None,
+    seen: Sequence[Batch] = (),
 ) -> dict[str, float]:
     """As `evaluate` would give it for the whole model on `windows`, or with none on all of `kinds`.
-    Each kind of text adds its KL, under `KL_ON` and its name. The model is left as it was."""
+    Each kind of text adds its KL, under `KL_ON` and its name. Runs of tokens that
+    `seen` holds too are not counted. An encoder gets its cosine. The model is left as it was."""
     texts, spans = list(windows), {}
     for kind, rows in (kinds or {}).items():
         spans[kind] = range(len(texts), len(texts) + len(rows))
         texts += rows
     blocks = runner.structure.blocks
-    batches = [Batch.of_tokens(ids[None]) for ids in texts]
+    batches = [own if isinstance(own, Batch) else Batch.of_tokens(own[None]) for own in texts]
     quantized = replace(runner, model=_with_ends(runner, stages(len(blocks))))
     runners = {"float": runner, "quantized": quantized}
     stores = {name: HiddenStates(folder / name) for name in runners}
@@ -51,13 +54,13 @@ def held_out_loss(
                 if depth not in runner.lasting:
                     stores[name].drop(depth)
 
-        def logits(name: str, index: int) -> Tensor:
+        def output(name: str, index: int) -> ModelOutput:
             states = stores[name].get(runner.needs(len(blocks)), index)
-            return runners[name].logits(batches[index], states)[0]
+            return runners[name].output(batches[index], states)
 
         def figures(span: range) -> dict[str, float]:
-            pairs = ((logits("quantized", i), logits("float", i)) for i in span)
-            return compare([texts[i] for i in span], pairs)
+            pairs = ((output("quantized", i), output("float", i)) for i in span)
+            return agreement(runner.model, [batches[i] for i in span], pairs, seen)
 
         by_kind = {KL_ON + kind: figures(span)["kl"] for kind, span in spans.items()}
         return figures(range(len(windows or texts))) | by_kind

@@ -29,7 +29,7 @@ class OwnText:
     def beside(self, given: list[Batch]) -> list[Batch]:
         """Half as many tokens as were given, and more where the data falls short of `samples`.
         Narrow data then leaves no direction of a layer's input unseen."""
-        if self.tokenizer is None or any(batch.kwargs.keys() != {"input_ids"} for batch in given):
+        if self.tokenizer is None:
             return []
         tokens = sum(batch.kwargs["input_ids"].numel() for batch in given)
         windows = tokens / window_length(self.model, self.seq_len)

@@ -24,7 +24,7 @@ from coquant.quantize.sites import float_linear, seeded
 from coquant.recipes import Recipe
 from coquant.solver.costs import Profile
 from coquant.solver.curvature import Curvature
-from coquant.structure.parts import Batch, Site
+from coquant.structure.parts import Batch, Site, placeholders
 
 TOKENS, LENGTH = 1024, 128  # of a batch, and the least that is measured
 MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
@@ -61,6 +61,9 @@ def _short_batches(batches: list[Batch]) -> list[Batch]:
     """The starts of some sequences, or nothing if there is too little to judge by."""
     if batches[0].written_key != "input_ids":
         return _pairs(batches)
+    if whole := [batch for batch in batches if not batch.is_text]:  # images cannot be cut
+        text = [batch for batch in batches if batch.is_text]
+        return whole[:: min(4, -(-len(whole) // 4))] + (_short_batches(text) if text else [])
     rows = [row for batch in batches if batch.tokens is not None for row in batch.tokens]
     if not rows:
         return []
@@ -140,6 +143,8 @@ class _BackwardPass:
                 pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)
                 slopes.append(torch.stack([part @ w.to(part) for part, w in pairs]).sum(0))
             slope = torch.cat(slopes).view_as(final)
+            if batch.written is not None and batch.written.shape == final.shape[:-1]:
+                slope[placeholders(self.model, batch.written)] = 0  # nobody reads those predictions
             _propagate([final], [slope], states, [], self.gradients[index])
         curvature = Curvature.of_diagonal(variance)
         self.store.keep_curvatures(depth, {name: curvature})

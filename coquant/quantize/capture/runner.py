@@ -79,9 +79,9 @@ class BlockRunner:
         depth = len(self.structure.blocks) if self.skips else 0
         return self._float(self._reach(self.structure.head, _input, depth, batch, states))
 
-    def logits(self, batch: Batch, states: States) -> Tensor:
+    def output(self, batch: Batch, states: States) -> Any:
         """From the last block's results, through the model's own head and whatever follows it."""
-        return self._reach(None, _input, len(self.structure.blocks), batch, states).logits
+        return self._reach(None, _input, len(self.structure.blocks), batch, states)
 
     def _reach(
         self,
@@ -119,7 +119,9 @@ class BlockRunner:
         skipped = enumerate(self.structure.blocks[:depth])
         forwards: dict[str, Callable[..., object]] = {b.name: partial(skip, i) for i, b in skipped}
         if name is not None:
-            forwards[name] = stop
+            # Text alone never enters a vision tower, and reaches the first decoder block instead.
+            later = [b for b in self.structure.blocks[depth:] if b.causal and self.skips]
+            forwards |= {block.name: _passed_by for block in later[:1]} | {name: stop}
         with self._running(forwards):
             try:
                 output = run(self.model, batch)
@@ -157,6 +159,10 @@ class BlockRunner:
     def _call(self, copy: nn.Module, *args: object, **kwargs: object) -> State:
         args, kwargs = tree_map_only(Tensor, self._float, (args, kwargs))
         return call_for_state(copy, *args, **kwargs)
+
+
+def _passed_by(*_: object, **__: object) -> None:
+    raise _Reached(State(output=None, containers={}))
 
 
 def _input(*args: object, **kwargs: object) -> Tensor:
