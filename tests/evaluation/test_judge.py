@@ -27,7 +27,7 @@ def test_each_kind_gets_its_kl_and_a_chat_counts_only_the_reply(float_folder, te
         for ids, start in samples[kind]:
             p, q = (m(ids[None]).logits[0, start:-1].log_softmax(-1) for m in (judge.model, other))
             divergences.append((p.exp() * (p - q)).sum(-1))
-        assert scores[kind].kl == pytest.approx(torch.cat(divergences).mean(), rel=1e-3)
+        assert scores[kind].kl == pytest.approx(torch.cat(divergences).mean().item(), rel=1e-3)
     assert mean_kl(scores) == pytest.approx((scores["words"].kl * scores["chat"].kl) ** 0.5)
 
 
