@@ -9,6 +9,7 @@ from transformers import PreTrainedModel
 from transformers.cache_utils import Cache, StaticLayer
 
 from coquant._compat.pytorch import check_shape
+from coquant.cache.keyword import CACHE
 from coquant.structure.parts import Batch
 from coquant.structure.watching import run
 
@@ -68,6 +69,6 @@ def empty_buffers(model: PreTrainedModel, ids: Tensor, length: int) -> list[Tens
         raise ValueError(
             "This model's state is not only keys and values; export it without the cache."
         )
-    layers = run(model, Batch.of_tokens(ids), use_cache=True).cache.layers
+    layers = run(model, Batch.of_tokens(ids), use_cache=True)[CACHE].layers
     rows = [tensor for layer in layers for tensor in (layer.keys, layer.values)]
     return [tensor.new_zeros(*tensor.shape[:2], length, tensor.shape[3]) for tensor in rows]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import SymInt, Tensor
 from torch.export import ExportedProgram, ExportGraphSignature
-from torch.export.graph_signature import InputKind, InputSpec, TensorArgument
+from torch.export.graph_signature import InputKind, InputSpec, OutputKind, TensorArgument
 from torch.fx import GraphModule, Node, map_arg
 from torch.fx.node import map_aggregate
 
@@ -105,13 +105,17 @@ class Draft:
         for node in [node for node in self.tensors if not node.users]:
             self.graph.erase_node(node)
             del self.tensors[node]
-        old, results = self.program, self.graph.output_node().args[0]
-        outputs = [
-            replace(spec, arg=TensorArgument(node.name))
-            for spec, node in zip(old.graph_signature.output_specs, results, strict=True)
-        ]
+        old, output = self.program, self.graph.output_node()
         inputs = [self._specs[node] for node in self.graph.nodes if node.op == "placeholder"]
         held = {str(self._specs[node].target): tensor for node, tensor in self.tensors.items()}
+        # A buffer that is written but never read has gone too, as longrope's frequencies have.
+        results = [
+            (spec, node)
+            for spec, node in zip(old.graph_signature.output_specs, output.args[0], strict=True)
+            if spec.kind != OutputKind.BUFFER_MUTATION or spec.target in held
+        ]
+        output.args = (tuple(node for _, node in results),)
+        outputs = [replace(spec, arg=TensorArgument(node.name)) for spec, node in results]
         return ExportedProgram(
             self.module,
             self.graph,

@@ -9,6 +9,7 @@ from transformers import PreTrainedModel
 
 import coquant.passes as passes
 from coquant._compat.pytorch import Decompositions
+from coquant.cache.keyword import CACHE
 from coquant.exports.blocks import find_kinds, visiting_blocks
 from coquant.exports.buffers import BufferCache, empty_buffers
 from coquant.exports.draft import Draft
@@ -40,7 +41,8 @@ class _Step(nn.Module):
 
     def forward(self, input_ids: Tensor, position: Tensor, *buffers: Tensor) -> tuple[Tensor, ...]:
         cache = BufferCache(buffers, input_ids, position, self.trim)
-        return self.model(input_ids=input_ids, cache=cache, use_cache=True).logits, *cache.buffers
+        output = self.model(input_ids=input_ids, use_cache=True, **{CACHE: cache})
+        return output.logits, *cache.buffers
 
 
 class Interface(NamedTuple):
