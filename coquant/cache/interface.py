@@ -1,8 +1,11 @@
 """Our entry in transformers' table of attention functions."""
 
+import functools
+import inspect
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from types import ModuleType
 
 import torch
 from torch import Tensor, nn
@@ -18,11 +21,14 @@ from coquant.cache.codec import CacheCodec
 from coquant.cache.floats import Scoring, float_attention
 from coquant.cache.gradients import Pair, remembered_floats, unpack_with_gradient
 from coquant.cache.masks import attention_mask
+from coquant.kernels import backend, ops
 from coquant.kernels.gradient import straight_through, wants_gradient
 
 NAME = "coquant"
 CACHE_KEYWORDS = ("cache", "past_key_values", "layer_past")
 UNSERVED_OPTIONS = ("sinks", "alibi", "head_mask")
+MOST_DECODED = 16  # tokens in a decoding step, as `kernels/cpu/attention.h` counts them
+_ROW_DTYPES = (torch.bfloat16, torch.float16, torch.float32)
 
 
 def attention(
@@ -54,12 +60,29 @@ def attention(
         return _packed_attention(codec, query, (key, value), scoring, dropout), None
     if (watch := getattr(module, "coquant_watch", None)) is not None:
         watch(query, key, value, options)
+    if not dropout and _decodes_on_cpu(query, key, value, scoring):
+        no_codec = None, None, None, None, 0, 0, 0
+        rest = *no_codec, scale, scoring.softcap, s_aux
+        return ops.cache_attention.default(query, key, value, mask, None, 0, *rest), None
     return float_attention(query, key, value, scoring, dropout), None
+
+
+def _decodes_on_cpu(query: Tensor, key: Tensor, value: Tensor, scoring: Scoring) -> bool:
+    """Whether our kernel takes these float rows. For a prompt, PyTorch's own is faster."""
+    if torch.compiler.is_compiling() or type(query) is not Tensor or not query.is_cpu:
+        return False
+    is_step = query.shape[2] <= MOST_DECODED and not scoring.causal
+    if not is_step or wants_gradient(query, key, value, scoring.mask, scoring.sinks):
+        return False
+    return key.dtype in _ROW_DTYPES and value.dtype in _ROW_DTYPES and backend() != "reference"
 
 
 def _refuse_unserved(options: dict[str, object]) -> None:
     if options.get("output_attentions"):
-        raise ValueError("Packed attention returns no weights; quantize with kv_cache=False.")
+        raise ValueError(
+            "Packed attention returns no weights; quantize with kv_cache=False, and set the "
+            "attention to 'eager'."
+        )
     for option in UNSERVED_OPTIONS:
         if options.get(option) is not None:
             raise NotImplementedError(f"packed attention does not take {option}")
@@ -92,6 +115,29 @@ def _packed_attention(
 def our_attention(model: PreTrainedModel, enabled: bool = True) -> AbstractContextManager[None]:
     """Route the text decoder's attention through `attention` for a while."""
     return _attention_named(model, NAME, enabled)
+
+
+def float_cache_attention(model: PreTrainedModel) -> AbstractContextManager[None]:
+    """Ours in the place of "sdpa", for one decoding step. The model otherwise keeps its own, since
+    parts of transformers accept no other name."""
+    return our_attention(model, has_float_cache(model))
+
+
+def has_float_cache(model: PreTrainedModel) -> bool:
+    """Whether its cache is read by "sdpa" attention, which ours can stand in for."""
+    uses_sdpa = all(attention_name(config) == "sdpa" for config in _configs(model))
+    return uses_sdpa and _ignores_attention_name(inspect.getmodule(type(model.get_decoder())))
+
+
+@functools.cache
+def _ignores_attention_name(file: ModuleType) -> bool:
+    """A model that tests for the name may hand another attention other arguments. Only its source
+    shows that, which is also where transformers looks before it lets the attention be changed."""
+    try:
+        source = inspect.getsource(file)
+    except (OSError, TypeError):
+        return False
+    return "ALL_ATTENTION_FUNCTIONS" in source and '"sdpa"' not in source
 
 
 def exact_attention(model: PreTrainedModel) -> AbstractContextManager[None]:

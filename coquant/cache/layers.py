@@ -74,7 +74,7 @@ def has_stock_update(cache: object) -> bool:
 
 
 def _appends_in_place(cache: Cache, layer: CacheLayerMixin, rows: Tensor) -> bool:
-    """The stock layer copies its history at each step. `kernels/cpu/history.h` need not."""
+    """The stock layer copies its history at each step. `kernels/cpu/cache_memory.h` need not."""
     return (
         not torch.compiler.is_compiling()
         and is_stock(cache)

@@ -25,10 +25,12 @@ def pack_cache_writes(module: Any, args: Any, kwargs: dict[str, Any]) -> tuple[A
     codec = module.kv_codec
     if codec.latent and kwargs.get(CACHE, False) is None:  # round as if there were one
         kwargs = kwargs | {CACHE: DynamicCache(config=module.config)}
-    if not codec.latent and attention_name(module.config) != NAME:
+    if not codec.latent and (other := attention_name(module.config)) != NAME:
+        # Whisper's `generate` sets another for word times, and never sets it back.
+        set_attention_name(module.config, NAME)
         raise ValueError(
-            f"This model's KV cache is packed, which {attention_name(module.config)!r} "
-            f"attention cannot read. Set it back to {NAME!r}, or quantize with kv_cache=False."
+            f"This model's KV cache is packed, which {other!r} attention cannot read, so its "
+            f"attention is {NAME!r} again. To choose another, quantize with kv_cache=False."
         )
     args = tuple(_stand_in(value, codec) if isinstance(value, Cache) else value for value in args)
     caches = [k for k, value in kwargs.items() if k in CACHE_KEYWORDS or isinstance(value, Cache)]

@@ -8,12 +8,13 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from coquant.formats.cache_layout import row_bytes
-from coquant.kernels import reference
+from coquant.kernels import cache_reference, reference
 from coquant.kernels.cpu.build import backend
 
 ops = torch.ops.coquant
@@ -74,6 +75,13 @@ def _fake_attention(
 ) -> Tensor:
     batch, heads, queries, _width = query.shape
     return query.new_empty((batch, queries, heads, value_mean.shape[1]))
+
+
+def _fake_cache_attention(query: Tensor, _keys: Tensor, values: Tensor, *rest: Any) -> Tensor:
+    _mask, _lengths, _window, _key_mean, _key_basis, value_mean, *_ = rest
+    batch, heads, queries, _width = query.shape
+    width = (values if value_mean is None else value_mean).shape[-1]
+    return query.new_empty((batch, queries, heads, width))
 
 
 @functools.cache
@@ -151,6 +159,8 @@ def _register() -> None:
         "embedding": (reference.embedding, _fake_embedding),
         "pack_cache": (reference.pack_cache, _fake_pack_cache),
         "attention": (reference.attention, _fake_attention),
+        "write_cache": (cache_reference.write_cache, lambda *_: None),
+        "cache_attention": (cache_reference.cache_attention, _fake_cache_attention),
     }
     for schema in schemas:
         definition, fake = implementations[name := schema.partition("(")[0]]

@@ -4,6 +4,7 @@ import copy
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -27,10 +28,10 @@ from coquant.models.mixin import Mixin, has_replaced_forward, mix_in, own_forwar
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
 from coquant.runtime.cuda_graphs import BlockRunner
 from coquant.runtime.foreign import foreign_hook
-from coquant.runtime.forward import taped_step
+from coquant.runtime.forward import decoding_call, taped_output
 from coquant.runtime.plain import are_packed_alike
 from coquant.runtime.snapshot import Snapshot
-from coquant.runtime.tapes import Tapes
+from coquant.runtime.tape.errors import Untapeable
 from coquant.tensor.subspace_tensor import code_version
 
 
@@ -65,8 +66,11 @@ class Compiled(Mixin):
         if torch.compiler.is_dynamo_compiling() or _needs_eager(self, args, kwargs):
             return own_forward(self)(*args, **kwargs)
         graphs = self.coquant_graphs
-        output = graphs.tapes and taped_step(self, graphs.tapes, args, kwargs)
-        return graphs.call(self, args, kwargs) if output is None else output
+        if graphs.prefers_tapes and hasattr(self, "coquant_tapes"):
+            with suppress(Untapeable):  # the step is then compiled, not eager
+                if (output := taped_output(self, decoding_call(self, args, kwargs))) is not None:
+                    return output
+        return graphs.call(self, args, kwargs)
 
     def __getstate__(self) -> dict[str, object]:
         """Every copy of the model compiles graphs of its own."""
@@ -80,7 +84,7 @@ class _Graphs:
         self.options = options
         self.run = BlockRunner(_with_our_passes(options))
         is_inductor = options.get("backend", "inductor") == "inductor"
-        self.tapes = Tapes() if is_inductor and not options.get("disable") else None
+        self.prefers_tapes = is_inductor and not options.get("disable")
         self.lock = threading.RLock()  # Dynamo cannot run a graph while it traces it
         self.snapshot: Snapshot | None = None
 

@@ -1,17 +1,14 @@
 """Finds the user's own code in a model. It may count its calls, keep what it sees or read any
 variable, so it has to be called at every step."""
 
-import gc
 import sys
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
-from types import FrameType
+from types import CodeType, FrameType, FunctionType, MethodType
 
 from torch import nn
 
 from coquant._compat.pytorch import GLOBAL_HOOKS, hooks_of
+from coquant.models.mixin import own_class
 
 # Their forward passes depend only on their arguments and on the model.
 LIBRARIES = sys.stdlib_module_names | {
@@ -22,6 +19,7 @@ LIBRARIES = sys.stdlib_module_names | {
     "numpy",
     "packaging",
     "peft",
+    "timm",
     "torch",
     "torchao",
     "transformers",
@@ -30,18 +28,16 @@ LIBRARIES = sys.stdlib_module_names | {
 }
 
 
-_ASIDES = {"importlib", "logging", "warnings"}
-
-
-def _is_aside(frame: FrameType) -> bool:
-    """Whether it runs for an import or a message, as a notebook's output stream does."""
-    for caller, _line in traceback.walk_stack(frame):
-        file = caller.f_globals.get("__name__", "")
-        if file.partition(".")[0] in _ASIDES:
-            return True
-        if file == "coquant.runtime.tape.step":  # where the recording began
-            break
-    return False
+def is_foreign(code: object) -> bool:
+    """Whether a function, or an object's class, was written outside those libraries."""
+    if isinstance(code, partial):
+        return is_foreign(code.func)
+    if isinstance(code, MethodType):
+        return is_foreign(code.__func__)
+    # A decorator copies `__module__` from the function that it wraps, but not its globals.
+    is_function = isinstance(code, FunctionType)
+    file = code.__globals__.get("__name__", "") if is_function else type(code).__module__  # type: ignore[attr-defined]
+    return file.partition(".")[0] not in LIBRARIES
 
 
 def foreign_hook(model: nn.Module) -> str | None:
@@ -59,23 +55,21 @@ def foreign_hook(model: nn.Module) -> str | None:
     return None
 
 
-@contextmanager
-def watching_for_foreign_code(found: Callable[[str], None]) -> Iterator[None]:
-    """Calls `found` with its name before any such function starts, in this thread."""
+def foreign_module(model: nn.Module) -> str | None:
+    """Names the first module whose forward pass is the user's, or that holds such a function."""
+    for name, module in model.named_modules():
+        held = [] if module is model else filter(callable, vars(module).values())
+        if any(map(is_foreign, (own_class(module).forward, *held))):
+            return f"{name or type(model).__name__} runs code of your own"
+    return None
 
-    def on_call(frame: FrameType, _event: str, _argument: object) -> None:
-        file, function = frame.f_globals.get("__name__", ""), frame.f_code.co_qualname
-        # Named tuples and data classes generate their methods.
-        is_generated = file.startswith("namedtuple_") or function.startswith("__create_fn__")
-        if file.partition(".")[0] not in LIBRARIES and not is_generated and not _is_aside(frame):
-            found(f"{file}.{function}")
 
-    tracer, collects = sys.gettrace(), gc.isenabled()
-    gc.disable()  # a collection may run anybody's finalizers
-    sys.settrace(on_call)
-    try:
-        yield
-    finally:
-        sys.settrace(tracer)
-        if collects:
-            gc.enable()
+def foreign_caller(frame: FrameType | None, outermost: CodeType) -> str | None:
+    """Names the user's function among `frame` and its callers. That finds what the model itself
+    does not show, such as a library's function that has been patched."""
+    while frame is not None and frame.f_code is not outermost:
+        file = frame.f_globals.get("__name__", "")
+        if file.partition(".")[0] not in LIBRARIES:
+            return f"it calls {file}.{frame.f_code.co_qualname}"
+        frame = frame.f_back
+    return None

@@ -5,15 +5,16 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
+from typing import Any
 
 import torch
-from torch import nn
-from transformers import PreTrainedModel
 
 from coquant._compat.pytorch import TAPING, is_intercepted
+from coquant.cache.interface import float_cache_attention, has_float_cache
 from coquant.kernels import backend
-from coquant.models.mixin import Mixin, mix_in, own_class
-from coquant.runtime.tape.step import Call
+from coquant.models.mixin import Mixin, own_class
+from coquant.runtime.tape.call import Call
+from coquant.runtime.tape.errors import Untapeable
 from coquant.runtime.tapes import SWITCH, Tapes
 
 
@@ -23,47 +24,70 @@ class FastPath(Mixin):
     def forward(self, /, *args: object, **kwargs: object) -> object:
         if torch.compiler.is_dynamo_compiling():
             return super().forward(*args, **kwargs)
-        output = taped_step(self, self.coquant_tapes, args, kwargs)
-        return super().forward(*args, **kwargs) if output is None else output
+        tapes = self.coquant_tapes
+        call = reason = None
+        try:
+            call = decoding_call(self, args, kwargs)
+            if (output := taped_output(self, call)) is not None:
+                return output
+        except Untapeable as refusal:
+            reason = str(refusal)
+        try:
+            if call is None or not has_float_cache(self) or _mode_obstacle():
+                output = super().forward(*args, **kwargs)
+            else:
+                with tapes.lock, float_cache_attention(self):  # for the bits of a replay
+                    output = super().forward(*args, **kwargs)
+        except Exception:
+            tapes.refusals.pop(call and call.key, None)  # the input was at fault
+            raise
+        if reason and is_switched_on():
+            tapes.warn_once(reason)
+        return output
 
     def __getstate__(self) -> dict[str, object]:
         """Every copy of the model records tapes of its own."""
         return super().__getstate__() | {"coquant_tapes": Tapes()}
 
 
-def install_fast_path(model: nn.Module) -> None:
-    if isinstance(model, PreTrainedModel) and model.can_generate():
-        vars(model)["coquant_tapes"] = Tapes()
-        mix_in(model, FastPath)
-
-
-def taped_step(
-    model: nn.Module, tapes: Tapes, args: tuple[object, ...], kwargs: dict[str, object]
-) -> object | None:
-    """The call's output, if a tape can give it."""
-    call = _decoding_call(model, args, kwargs) if _may_replay() else None
-    if call is None or backend() == "reference":
-        tapes.forget_if_changed(model)  # or they would keep the old tensors alive
+def decoding_call(model: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> Call | None:
+    """None for any other call, and for one whose operators somebody expects to see."""
+    if not TAPING.is_available or is_intercepted():
         return None
-    return tapes.run(model, call)
-
-
-def _may_replay() -> bool:
-    switch = os.environ.get(SWITCH) or "1"
-    if switch not in ("0", "1"):
-        raise ValueError(f"{SWITCH} must be 0 or 1, not {switch!r}.")
-    if switch == "0" or torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"):
-        return False
-    return TAPING.is_available and not is_intercepted()
-
-
-def _decoding_call(
-    model: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
-) -> Call | None:
+    model.coquant_tapes.forget_if_changed(model)  # even so, or they would keep old tensors alive
     names = _positional_names(own_class(model).forward)[: len(args)]
     if len(names) < len(args) or not kwargs.keys().isdisjoint(names):
         return None
     return Call.of(dict(zip(names, args, strict=True), **kwargs))
+
+
+def taped_output(model: Any, call: Call | None) -> object | None:
+    """The call's output, if a tape gives it. `Untapeable` says why one should, but cannot."""
+    if not is_switched_on() or call is None or backend() == "reference":
+        return None
+    if (obstacle := _mode_obstacle()) and call.tokens == 1:
+        raise Untapeable(obstacle)
+    return None if obstacle else model.coquant_tapes.run(model, call)
+
+
+def may_replay() -> bool:
+    """Whether this thread may replay a tape now."""
+    if not is_switched_on() or _mode_obstacle() or not TAPING.is_available or is_intercepted():
+        return False
+    return backend() != "reference"
+
+
+def is_switched_on() -> bool:
+    switch = os.environ.get(SWITCH) or "1"
+    if switch not in ("0", "1"):
+        raise ValueError(f"{SWITCH} must be 0 or 1, not {switch!r}.")
+    return switch == "1"
+
+
+def _mode_obstacle() -> str | None:
+    if torch.is_grad_enabled():
+        return "gradients are enabled; decode under torch.no_grad()"
+    return "autocast is enabled" if torch.is_autocast_enabled("cpu") else None
 
 
 @functools.cache

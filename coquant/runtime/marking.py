@@ -10,7 +10,8 @@ from coquant.checkpoint.pushing import push_to_hub
 from coquant.checkpoint.saving import save_pretrained
 from coquant.models.guards import GuardedModel, guard_methods
 from coquant.models.mixin import mix_in
-from coquant.runtime.forward import install_fast_path
+from coquant.runtime.decoding.entry import FastDecoding
+from coquant.runtime.tapes import Tapes
 
 
 class QuantizedModel(GuardedModel):
@@ -27,4 +28,6 @@ def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
     if isinstance(model, PreTrainedModel):
         mark_config(model.config, record["recipe"])
         mix_in(model, QuantizedModel)
-    install_fast_path(model)
+    if isinstance(model, PreTrainedModel) and model.can_generate():
+        vars(model)["coquant_tapes"] = Tapes()
+        mix_in(model, FastDecoding)

@@ -19,7 +19,7 @@ class Snapshot:
     their files' globals, and where each float tensor lies. Values are not covered, since they are
     read where they lie.
 
-    It is checked at every token, so each part is one loop that runs in C.
+    It may be checked at every token, so each part is one loop that runs in C.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -28,6 +28,7 @@ class Snapshot:
         self.tables: list[object] = [*GLOBAL_HOOKS, vars(nn.functional)]
         self.lists: list[list[object]] = []
         self.floats: list[Tensor] = []
+        self.configs: list[PreTrainedConfig] = []  # by their items, which a step swaps and restores
         self._seen: set[int] = set()
         self._visit(model)
         modules = [owner for owner in self.owners if isinstance(owner, nn.Module)]
@@ -57,6 +58,8 @@ class Snapshot:
             objects += vars(kind).values()
         for items in self.lists:
             objects += items
+        for config in self.configs:
+            objects += type(config), *vars(config), *vars(config).values()
         return objects
 
     def _visit(self, value: object) -> None:
@@ -67,10 +70,13 @@ class Snapshot:
             self.floats.append(value)  # type: ignore[arg-type]
         elif isinstance(value, Tensor):  # a subclass, whose inner tensors are never written
             self.owners.append(value)
-        elif isinstance(value, nn.Module | PreTrainedConfig):
+        elif isinstance(value, PreTrainedConfig):
+            self.configs.append(value)
+            self._visit_all(vars(value).values())
+        elif isinstance(value, nn.Module):
             self.owners.append(value)
             own = [item for name, item in vars(value).items() if name not in _STOCK_ATTRIBUTES]
-            self._visit_all(own + (forward_tables(value) if isinstance(value, nn.Module) else []))
+            self._visit_all(own + forward_tables(value))
         elif isinstance(value, dict):
             self.tables.append(value)
             self._visit_all(value.values())

@@ -3,28 +3,39 @@
 import threading
 import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 
 from torch import nn
 
+from coquant.cache.interface import float_cache_attention
 from coquant.models.mixin import own_forward
-from coquant.runtime.foreign import foreign_hook
+from coquant.runtime.foreign import foreign_hook, foreign_module
 from coquant.runtime.snapshot import Snapshot
-from coquant.runtime.tape.errors import Untapeable
-from coquant.runtime.tape.step import Call, TapedStep
+from coquant.runtime.tape.cache import CacheBuffers
+from coquant.runtime.tape.call import Call
+from coquant.runtime.tape.errors import Outdated, Untapeable
+from coquant.runtime.tape.step import TapedStep
 
-MOST_TAPES = 8  # each keeps a step's buffers; the one that has waited longest goes
-FREE_RECORDINGS = 4  # in a row with no replay; each further one waits twice as long as the last
 SWITCH = "COQUANT_FAST_PATH"
+# A tape keeps its step's buffers. Past either limit, the one that has waited longest goes.
+MOST_TAPES = 64
+MOST_TOKENS = 1024
+# Recordings are paid for with credit, which counts eager steps. A replay saves about one, and an
+# eager step grants a little, so that recording in vain costs an eighth more time at worst.
+RECORDING_COST = 12.0
+MOST_CREDIT = 9 * RECORDING_COST
+EAGER_CREDIT = 1 / 8
 
 
 class Tapes:
     def __init__(self) -> None:
         self.lock = threading.RLock()  # a tape has one set of buffers, and uses every core
         self.snapshot: Snapshot | None = None
-        self.steps: dict[Hashable, TapedStep | None] = {}  # None where recording was refused
-        self.unrepaid = 0  # recordings since the last replay
-        self.calls_to_skip = 0
-        self.warned = False
+        self.steps: dict[Hashable, TapedStep] = {}  # the one used last comes last
+        self.refusals: dict[Hashable, str] = {}
+        self.seen: set[Hashable] = set()  # the steps of several tokens that have come before
+        self.credit = MOST_CREDIT
+        self.warned: set[str] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Tapes, ()  # a tape is bound to this model's memory
@@ -32,56 +43,71 @@ class Tapes:
     def forget_if_changed(self, model: nn.Module) -> None:
         with self.lock:
             if self.snapshot is not None and not self.snapshot.holds(model):
-                self.snapshot, self.steps = None, {}
+                self.snapshot = None
+                self.steps.clear()
+                self.refusals.clear()
+
+    def take(self, key: Hashable) -> TapedStep | None:
+        """The tape for a call that is about to be replayed. The caller holds the lock."""
+        if (step := self.steps.pop(key, None)) is not None:
+            self.steps[key] = step
+            self.credit = min(self.credit + 1, MOST_CREDIT)
+        return step
 
     def run(self, model: nn.Module, call: Call) -> object | None:
-        """The step's output, or None if it has to run eagerly."""
+        """The step's output; None the first time that a step of several tokens comes, since it may
+        be the end of a prompt. Raises `Untapeable` for any other step that has to be eager."""
         with self.lock:
-            self.forget_if_changed(model)
-            if call.key not in self.steps:
-                return self._record(model, call)
-            step = self.steps.pop(call.key)
-            try:
-                output = step and step.replay(call)
-            except Exception:  # the eager step raises a bad input's error, and takes any branch
+            if call.key in self.refusals:
+                raise Untapeable(self.refusals[call.key])
+            if call.tokens > 1 and call.key not in self.seen:
+                self.seen.add(call.key)
                 return None
-            self.steps[call.key] = step
-            self.unrepaid = self.unrepaid if step is None else 0
-            return output
+            step = self._replay(call) or self._record(model, call)
+            return step.output(call)
 
-    def _record(self, model: nn.Module, call: Call) -> object | None:
-        if self.calls_to_skip:
-            self.calls_to_skip -= 1
+    def _replay(self, call: Call) -> TapedStep | None:
+        if (step := self.take(call.key)) is None:
             return None
-        self.unrepaid += 1
-        if self.unrepaid > FREE_RECORDINGS:
-            self.calls_to_skip = 2 ** min(self.unrepaid - FREE_RECORDINGS, 10)
-        if len(self.steps) >= MOST_TAPES:
-            del self.steps[next(iter(self.steps))]
+        buffers = CacheBuffers(call.cache, call.tokens, call.padding)
+        with suppress(Outdated):
+            step.replay(call.tensors, buffers, call.encoder_padding)
+            buffers.commit()
+            return step
+        del self.steps[call.key]
+        return None
+
+    def _record(self, model: nn.Module, call: Call) -> TapedStep:
+        if self.credit < RECORDING_COST:
+            self.credit += EAGER_CREDIT
+            raise Untapeable("its steps change too often for now, to repay recording each kind")
+        self.credit -= RECORDING_COST
         # Taken first, so that a step which changes the model outdates its own tape.
         self.snapshot = self.snapshot or Snapshot(model)
-        forward = own_forward(model)
+        step = TapedStep()
+        buffers = CacheBuffers(call.cache, call.tokens, call.padding)
         try:
-            if hook := foreign_hook(model):
-                raise Untapeable(hook)
-            step = TapedStep(call)
-            output = step.record(forward, call)
+            if reason := foreign_hook(model) or foreign_module(model):
+                raise Untapeable(reason)
+            with float_cache_attention(model):
+                step.record(own_forward(model), call, buffers)
         except Untapeable as refusal:
-            reason = str(refusal)
-            output = None
-        except Exception as error:
-            reason = f"recording it raised {error!r}"
-            output = forward(**call.arguments)  # which raises too if the input is at fault
-        else:
-            self.steps[call.key] = step
-            return output
-        self.steps[call.key] = None
-        self._warn_once(reason)
-        return output
+            self.refusals[call.key] = str(refusal)
+            raise
+        step.proxy.store(buffers, call.tokens)
+        buffers.commit()
+        self.steps[call.key] = step
+        while len(self.steps) > 1 and self._are_too_many():
+            del self.steps[next(iter(self.steps))]
+        return step
 
-    def _warn_once(self, reason: str) -> None:
-        if not self.warned:
-            self.warned = True
+    def _are_too_many(self) -> bool:
+        tokens = sum(step.batch * step.tokens for step in self.steps.values())
+        return len(self.steps) > MOST_TAPES or tokens > MOST_TOKENS
+
+    def warn_once(self, reason: str) -> None:
+        if reason not in self.warned:
+            self.warned.add(reason)
             warnings.warn(
                 f"This model decodes in eager PyTorch, which is slower, because {reason}. "
                 f"Set {SWITCH}=0 to choose that without a warning.",

@@ -9,8 +9,9 @@ from unittest import mock
 
 import pytest
 import torch
+from replaying import ON_THE_FAST_PATH, eagerly
 from torch import nn
-from transformers import DynamicCache, StaticCache, pipeline
+from transformers import BartConfig, BartForConditionalGeneration, StaticCache, pipeline
 
 import coquant
 from bench.lib.tiny_models import tiny_model
@@ -18,33 +19,14 @@ from changes import CHANGES, USERS_CODE, Counting, add_lora, last
 from coquant.runtime.tape.step import TapedStep
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
 from old_transformers import CACHE, FLOAT_CACHE
+from steady import assert_same_everywhere, steady_tokens
 
-pytestmark = [
-    pytest.mark.skipif(coquant.kernels.backend() == "reference", reason="needs the C++ kernels"),
-    pytest.mark.filterwarnings("error:This model decodes in eager"),
-]
+pytestmark = ON_THE_FAST_PATH
 PADDED = (torch.arange(14) >= torch.arange(3)[:, None]).long()
 
 
-@pytest.fixture
-def replays(monkeypatch):
-    """One entry for each step that came from a tape."""
-    done, replay = [], TapedStep.replay
-    monkeypatch.setattr(TapedStep, "replay", lambda *args: (replay(*args), done.append(1))[0])
-    return done
-
-
-@pytest.fixture
-def model(packed_llama):
-    return copy.deepcopy(packed_llama)
-
-
-def eagerly():
-    return mock.patch.dict("os.environ", COQUANT_FAST_PATH="0")
-
-
 @torch.no_grad()
-def decode(model, ids=None, mask=None, prompt=4, positions=True):
+def decode(model, ids=None, mask=None, prompt=4, positions=True, step=1, cache=None):
     """The logits of each step after the prompt."""
     ids = tokens(2, 10) if ids is None else ids
 
@@ -52,10 +34,11 @@ def decode(model, ids=None, mask=None, prompt=4, positions=True):
         given = {"position_ids": torch.arange(start, stop)[None]} if positions else {}
         return given if mask is None else given | {"attention_mask": mask[:, :stop]}
 
-    cache = model(ids[:, :prompt], **options(0, prompt)).cache
-    steps = range(prompt, ids.shape[1])
+    cache = model(ids[:, :prompt], cache=cache, use_cache=True, **options(0, prompt)).cache
+    starts = range(prompt, ids.shape[1], step)
     return torch.cat(
-        [logits(model, ids[:, [i]], cache=cache, **options(i, i + 1)) for i in steps], 1
+        [logits(model, ids[:, i : i + step], cache=cache, **options(i, i + step)) for i in starts],
+        1,
     )
 
 
@@ -66,14 +49,75 @@ def assert_as_eager(model, *args, **kwargs):
     return got
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name not in FLOAT_CACHE])
 def test_a_tape_gives_the_eager_bits(family, replays):
     model = quantized(tiny(family))
     for dtype in torch.float32, torch.bfloat16, torch.float16:
         replays.clear()
         assert_as_eager(model.to(dtype), tokens(3, 14), PADDED)
         assert_as_eager(model, tokens(3, 14, seed=1))
-        assert len(replays) == (0 if family in FLOAT_CACHE else 2 * 10 - 1)
+        assert len(replays) == 2 * 10 - 1
+
+
+@pytest.mark.parametrize("family", ["Llama 3", "Mistral", "GPT-2"])
+def test_a_float_cache_is_taped_and_keeps_its_attention(family, replays):
+    model = quantized(tiny(family), kv_cache=False)
+    for dtype in torch.float32, torch.bfloat16, torch.float16:
+        assert_as_eager(model.to(dtype), tokens(3, 14), PADDED)
+    assert len(replays) == 3 * 9 and model.config._attn_implementation == "sdpa"
+
+
+def test_a_float_cache_agrees_with_pytorchs_attention():
+    model = quantized(tiny(), kv_cache=False)
+    ids = steady_tokens(model, 2, 12)
+    assert_same_everywhere(decode(model, ids), logits(model, ids)[:, 4:])
+
+
+@pytest.mark.parametrize("kv_cache", [True, False])
+def test_a_static_cache(llama, kv_cache, replays):
+    model, ids = quantized(llama, kv_cache=kv_cache), tokens(3, 14)
+    with eagerly():
+        expected = decode(model, ids, PADDED, cache=StaticCache(model.config, 14))
+    cache = StaticCache(model.config, 14)
+    assert torch.equal(decode(model, ids, PADDED, cache=cache), expected) and len(replays) == 9
+    with pytest.raises(IndexError, match="a cache of 14 rows"):
+        logits(model, ids[:, :1], cache=cache, position_ids=torch.tensor([[14]]))
+    assert cache.get_seq_length() == 14
+
+
+@pytest.mark.parametrize("kv_cache", [True, False])
+@pytest.mark.parametrize("family", ["Llama 3", "Mistral"])
+def test_a_step_of_several_tokens_gives_the_bits_of_single_steps(family, kv_cache, replays):
+    model, ids = quantized(tiny(family), kv_cache=kv_cache), tokens(3, 24)
+    mask = (torch.arange(24) >= torch.arange(3)[:, None]).long()
+    expected = decode(model, ids, mask)
+    replays.clear()
+    assert torch.equal(decode(model, ids, mask, step=5), expected)
+    assert replays == [5, 5]  # the first is eager, and the second is recorded
+
+
+@pytest.mark.parametrize("kind", ["mamba2", "qwen3_5_text", "falcon_h1"])
+def test_recurrent_states(kind, replays):
+    model = quantized(tiny_model(kind), data=tokens() % 100)
+    for seed in range(2):
+        assert_as_eager(model, tokens(2, 10, seed) % 100, positions=False)
+    assert len(replays) == 2 * 6 - 1
+
+
+@pytest.mark.parametrize("kv_cache", [True, False])
+def test_one_tape_serves_an_encoder_decoder_at_every_length(kv_cache, replays):
+    sizes = {"encoder_layers": 1, "decoder_layers": 2, "encoder_ffn_dim": 64, "decoder_ffn_dim": 64}
+    heads = {"encoder_attention_heads": 4, "decoder_attention_heads": 4}
+    config = BartConfig(vocab_size=VOCABULARY, d_model=64, init_std=0.2, **sizes, **heads)
+    model = quantized(BartForConditionalGeneration(config).eval(), kv_cache=kv_cache)
+    settings = {"min_new_tokens": 6, "max_new_tokens": 6, "output_logits": True}
+    for length in (9, 14):
+        given = {"input_ids": tokens(3, length), "attention_mask": PADDED[:, :length]}
+        got = model.generate(**given, **settings, return_dict_in_generate=True).logits
+        with eagerly():
+            expected = model.generate(**given, **settings, return_dict_in_generate=True).logits
+        assert torch.equal(torch.stack(got), torch.stack(expected))
+    assert len(replays) == 2 * 5 - 1
 
 
 @pytest.mark.parametrize("kind", ["gemma4_text", "gpt_oss"])
@@ -224,31 +268,28 @@ def test_what_changes_between_steps_is_never_frozen(factor, model, monkeypatch):
         assert_as_eager(model, tokens(3, 14), PADDED)
 
 
-@pytest.mark.parametrize(
-    "rope",
-    [
-        {"rope_type": "dynamic", "factor": 2.0},
-        {"rope_type": "longrope", "short_factor": [1.0] * 8, "long_factor": [3.0] * 8},
-    ],
-    ids=["dynamic", "longrope"],
-)
-def test_rotary_frequencies_that_change_with_the_length(rope):
-    settings = {"rope_theta": 1e4, "original_max_position_embeddings": 8} | rope
-    model = tiny(
-        max_position_embeddings=8 if rope["rope_type"] == "dynamic" else 64,
-        rope_parameters=settings,
-    )
+def test_rotary_frequencies_that_change_with_the_length():
+    rope = {"rope_type": "dynamic", "factor": 2.0, "rope_theta": 1e4}
+    model = quantized(tiny(max_position_embeddings=8, rope_parameters=rope), data=tokens(64, 8))
     with warnings.catch_warnings(action="ignore"):
-        assert_as_eager(quantized(model, data=tokens(64, 8)), tokens(2, 16))
+        assert_as_eager(model, tokens(2, 16))
+
+
+def test_longrope_is_taped_across_its_switch(replays):
+    factors = {"short_factor": [1.0] * 8, "long_factor": [3.0] * 8}
+    rope = {"rope_type": "longrope", "rope_theta": 1e4, "original_max_position_embeddings": 8}
+    model = quantized(tiny(rope_parameters=rope | factors), data=tokens(64, 8))
+    assert_as_eager(model, tokens(2, 16))
+    assert len(replays) == 11
 
 
 def test_a_bad_token_raises_and_leaves_the_cache_as_it_was(model):
     ids, expected = tokens(2, 10), decode(model)
-    cache = model(ids[:, :4]).cache
-    for _ in range(2):  # from a tape, and while recording one
+    for own in model, copy.deepcopy(model):  # from a tape, and while recording one
+        given = {"cache": own(ids[:, :4]).cache, "position_ids": torch.tensor([[4]])}
         with pytest.raises(IndexError, match="outside the vocabulary"):
-            logits(model, torch.full((2, 1), VOCABULARY), cache=cache)
-    assert torch.equal(logits(model, ids[:, 4:5], cache=cache), expected[:, :1])
+            logits(own, torch.full((2, 1), VOCABULARY), **given)
+        assert torch.equal(logits(own, ids[:, 4:5], **given), expected[:, :1])
 
 
 def test_an_output_is_not_overwritten_by_the_next_step(model):
@@ -281,14 +322,6 @@ def test_a_shallow_copy_runs_and_saves_itself(model):
     assert torch.equal(decode(model), before) and twin.save_pretrained.__self__ is twin
 
 
-def test_other_calls_stay_eager(model, replays):
-    static, dynamic = StaticCache(model.config, 16), DynamicCache()
-    for token in tokens(1, 4).split(1, 1):
-        logits(model, token, cache=static)
-        assert model(token, cache=dynamic).logits.requires_grad
-    assert not replays
-
-
 def test_a_warning_shown_by_the_users_code_does_not_stop_the_tape(model, replays):
     last(model).mlp.act_fn, shown = nn.Softmax(), []  # which warns of its missing `dim`
     with warnings.catch_warnings(action="always"):
@@ -308,9 +341,8 @@ def test_the_switch(model, replays, monkeypatch):
 
 def test_a_model_that_changes_at_every_step_is_seldom_recorded(model):
     cache = model(tokens(1, 4)).cache
-    with mock.patch.object(
-        TapedStep, "record", autospec=True, side_effect=TapedStep.record
-    ) as record:
+    counting = mock.patch.object(TapedStep, "record", autospec=True, side_effect=TapedStep.record)
+    with counting as record, pytest.warns(UserWarning, match="change too often"):
         for step in range(60):
             model.model.step = step
             logits(model, tokens(1, 1), cache=cache)

@@ -1,6 +1,11 @@
-// Attention on a packed cache, with a running softmax. Queries and outputs are transformed; the
-// history is only unpacked, one tile at a time, and that tile serves every query of its group.
+// Attention on the cache, with a running softmax. For packed rows, queries and outputs are
+// transformed; the rows are only unpacked, one tile at a time, and a tile serves a block of queries.
+//
+// In a decoding step, a query's tiles and spans are counted from the first row that it sees. So its
+// bits depend neither on padding, nor on the buffer's capacity, nor on the queries beside it.
 #pragma once
+
+#include <vector>
 
 #include "cache.h"
 #include "threads.h"
@@ -17,53 +22,87 @@ struct Heads {  // [batch, heads, tokens, contiguous]
 };
 
 struct Attention {
-  int64_t batch, heads, group, queries, length;  // heads counts key-value heads
+  int64_t batch, heads, group, queries, capacity;  // heads counts key-value heads
   Heads<float> query;
-  Heads<uint8_t> keys, values;
+  Heads<uint8_t> keys, values;  // with strides in bytes
   Heads<bool> allowed;  // a mask of either kind, or neither
   Heads<float> added;
   HeadTransforms key, value;
   float scale, softcap;
-  bool causal;  // query i sees keys 0 to i
+  bool causal;  // query i sees the rows up to its sequence's length + i
   float* out;   // [batch, queries, heads × group, value width]
   const float* sinks;  // [heads × group] scores that take weight and give no value, or null
+  const int64_t* lengths;  // [batch] rows that come before the queries; null for none
+  int64_t window;          // a causal query sees at most this many rows, unless it is zero
 
   static constexpr int64_t kBlock = 48, kTile = 32, kSpan = 512;
+  static constexpr int64_t kMostDecoded = 16;  // queries in a decoding step
 
   // Up to kBlock rows of one key-value head; row r is query r / group of head r % group.
   struct Block {
     int64_t batch, head, first, rows;
+    int64_t start;  // none of them sees a key before this one
   };
 
   // A row's state is its weighted sum of values, its largest score and its sum of weights.
   int64_t state_width() const { return round_up(value.layout.width + 2, 16); }
 
   void run() const {
-    const int64_t rows = group * queries, block_rows = std::min(rows, kBlock);
-    const int64_t per_head = ceil_div(rows, kBlock), blocks = batch * heads * per_head;
-    // Decoding has few blocks, so the threads share the history instead.
-    const int64_t spans = per_head == 1 ? std::max<int64_t>(ceil_div(length, kSpan), 1) : 1;
-    const int64_t span = spans == 1 ? length : kSpan, size = block_rows * state_width();
-    const auto block = [&](int64_t index) {
-      const int64_t first = kBlock * (per_head - 1 - index % per_head);  // long causal ones first
-      return Block{index / per_head / heads, index / per_head % heads, first,
-                   std::min(kBlock, rows - first)};
-    };
-    const Scratch<float> states(spans > 1 ? blocks * spans * size : 0);
-    share_out(blocks * spans, 1, [&](int64_t begin, int64_t end) {
+    const std::vector<Block> blocks = plan_blocks();
+    int64_t longest = 1, most_rows = 0;
+    for (const Block& block : blocks) {
+      longest = std::max(longest, stop_of(block, block.rows - 1) - block.start);
+      most_rows = std::max(most_rows, block.rows);
+    }
+    // Decoding has few blocks, so the threads share the keys instead.
+    const int64_t span = queries <= kMostDecoded ? kSpan : longest, spans = ceil_div(longest, span);
+    const int64_t count = blocks.size(), size = most_rows * state_width();
+    const Scratch<float> states(spans > 1 ? count * spans * size : 0);
+    share_out(count * spans, 1, [&](int64_t begin, int64_t end) {
       const Scratch<float> own(size);
       for (int64_t i = begin; i < end; ++i) {
+        const Block& block = blocks[i / spans];
         float* state = spans > 1 ? states.get() + i * size : own.get();
-        const int64_t start = i % spans * span;
-        attend(block(i / spans), start, std::min(start + span, length), {state, state_width()});
-        if (spans == 1) finish(block(i), state, 1, size);
+        const int64_t start = block.start + i % spans * span;
+        attend(block, start, start + span, {state, state_width()});
+        if (spans == 1) finish(block, state, 1, size);
       }
     });
     if (spans > 1)
-      share_out(blocks, 4, [&](int64_t begin, int64_t end) {
-        for (int64_t i = begin; i < end; ++i)
-          finish(block(i), states.get() + i * spans * size, spans, size);
+      share_out(count, 4, [&](int64_t begin, int64_t end) {
+        for (int64_t i = begin; i < end; ++i) finish(blocks[i], states.get() + i * spans * size, spans, size);
       });
+  }
+
+  // Queries that start at the same key share their blocks.
+  std::vector<Block> plan_blocks() const {
+    std::vector<Block> blocks;
+    for (int64_t sequence = 0; sequence < batch; ++sequence)
+      for (int64_t from = 0, to = 0; from < queries; from = to) {
+        const int64_t start = first_seen(sequence, from);
+        do ++to;
+        while (to < queries && first_seen(sequence, to) == start);
+        const int64_t rows = (to - from) * group;
+        for (int64_t head = 0; head < heads; ++head)
+          for (int64_t row = (rows - 1) / kBlock * kBlock; row >= 0; row -= kBlock)  // long causal ones first
+            blocks.push_back({sequence, head, from * group + row, std::min(kBlock, rows - row), start});
+      }
+    return blocks;
+  }
+
+  int64_t position(int64_t sequence, int64_t query) const { return (lengths ? lengths[sequence] : 0) + query; }
+
+  int64_t first_seen(int64_t sequence, int64_t query) const {
+    const int64_t start = window ? std::max<int64_t>(position(sequence, query) + 1 - window, 0) : 0;
+    const bool one_mask = allowed.data && (allowed.strides[1] == 0 || heads * group == 1);
+    if (!one_mask || queries > kMostDecoded) return start;
+    const bool* mask = allowed(sequence, 0)[query];
+    const void* seen = std::memchr(mask + start, 1, capacity - start);
+    return seen ? static_cast<const bool*>(seen) - mask : capacity;
+  }
+
+  int64_t stop_of(const Block& block, int64_t row) const {
+    return causal ? std::min(position(block.batch, (block.first + row) / group) + 1, capacity) : capacity;
   }
 
   template <class T>
@@ -77,29 +116,32 @@ struct Attention {
     const int64_t stride = round_up(std::max(key_width, value_width) + kLanes + 1, 16);
     const Scratch<float> memory((2 * block.rows + kTile) * stride + block.rows * kTile);
     const Scratch<uint8_t> spare_row(stride + 8);
-    const Rows<float> raw{memory.get(), stride}, q = raw.from(block.rows);
-    const Rows<float> tile = q.from(block.rows), scores{tile[kTile], kTile};
-    float shifts[kBlock];  // query · key mean: the softmax ignores it, a soft cap does not
+    const Rows<float> raw{memory.get(), stride}, q = key.bases ? raw.from(block.rows) : raw;
+    const Rows<float> tile = raw.from(2 * block.rows), scores{tile[kTile], kTile};
+    float shifts[kBlock] = {};  // query · key mean: the softmax ignores it, a soft cap does not
     int64_t limits[kBlock];
     const bool* masks[kBlock];
     Floats totals[kBlock];
     for (int64_t r = 0; r < block.rows; ++r) {
       const float* source = row_of(query, block, r);
-      for (int64_t k = 0; k < key_width; ++k) raw[r][k] = source[k] * scale, q[r][k] = 0;
+      for (int64_t k = 0; k < key_width; ++k) raw[r][k] = source[k] * scale;
       std::fill_n(state[r], value_width, 0.f);
       state[r][value_width] = -INFINITY, totals[r] = Floats{};
-      limits[r] = causal ? std::min(stop, (block.first + r) / group + 1) : stop;
+      limits[r] = std::min(stop, stop_of(block, r));
       masks[r] = allowed.data ? row_of(allowed, block, r) : nullptr;
     }
-    accumulate(raw, block.rows, key.basis(block.head), key_width, key_width, q);
-    if (softcap > 0) dots<float>(raw, block.rows, {key.mean(block.head), 0}, 1, key_width, {shifts, 1});
+    if (key.bases) {
+      std::fill_n(q.data, block.rows * stride, 0.f);
+      accumulate(raw, block.rows, key.basis(block.head), key_width, key_width, q);
+      if (softcap > 0) dots<float>(raw, block.rows, {key.mean(block.head), 0}, 1, key_width, {shifts, 1});
+    }
 
     for (int64_t first = start; first < limits[block.rows - 1]; first += kTile) {
       const int64_t count = std::min(kTile, limits[block.rows - 1] - first);
       const auto sees_any = [&](const bool* mask) { return !mask || std::memchr(mask + first, 1, count); };
       if (std::none_of(masks, masks + block.rows, sees_any)) continue;
-      unpack_tile(key.layout, keys(block.batch, block.head), first, count, length, spare_row.get(), tile);
-      dots<float>(q, block.rows, tile, count, key_width, scores);
+      with_tile(key.layout, keys(block.batch, block.head), first, count, capacity, spare_row.get(), tile,
+                [&](auto rows) { dots(q, block.rows, rows, count, key_width, scores); });
       for (int64_t r = 0; r < block.rows; ++r) {
         if (softcap > 0) cap(scores[r], count, shifts[r]);
         if (added.data) {
@@ -109,8 +151,8 @@ struct Attention {
         const int64_t seen = std::clamp<int64_t>(limits[r] - first, 0, count);
         weigh(scores[r], seen, masks[r] ? masks[r] + first : nullptr, state[r], totals[r]);
       }
-      unpack_tile(value.layout, values(block.batch, block.head), first, count, length, spare_row.get(), tile);
-      accumulate<float>(scores, block.rows, tile, value_width, count, state);
+      with_tile(value.layout, values(block.batch, block.head), first, count, capacity, spare_row.get(), tile,
+                [&](auto rows) { accumulate(scores, block.rows, rows, value_width, count, state); });
     }
     for (int64_t r = 0; r < block.rows; ++r) state[r][value_width + 1] = reduce<plus>(totals[r]);
   }
@@ -169,18 +211,19 @@ struct Attention {
         for (int64_t k = 0; k < width; ++k) merged[r][k] /= total;
       kept[r] = !sinks ? 1 : total == 0 ? 0 : total / (total + std::exp(sink_score(block, r) - largest));
     }
-    dots(merged, block.rows, value.basis(block.head), width, width, result);
+    if (value.bases) dots(merged, block.rows, value.basis(block.head), width, width, result);
     for (int64_t r = 0; r < block.rows; ++r) {
       const int64_t token = (block.first + r) / group, member = (block.first + r) % group;
       float* target = out + (((block.batch * queries + token) * heads + block.head) * group + member) * width;
-      for (int64_t k = 0; k < width; ++k) target[k] = (result[r][k] + value.mean(block.head)[k]) * kept[r];
+      for (int64_t k = 0; k < width; ++k)
+        target[k] = (value.bases ? result[r][k] + value.mean(block.head)[k] : merged[r][k]) * kept[r];
     }
   }
 
   // Uncapped scores leave out query · key mean, so the sink's does too.
   float sink_score(const Block& block, int64_t row) const {
     float shift = 0;
-    if (softcap <= 0)
+    if (softcap <= 0 && key.means)
       dots<float>({row_of(query, block, row), 0}, 1, {key.mean(block.head), 0}, 1, key.layout.width, {&shift, 1});
     return sinks[block.head * group + (block.first + row) % group] - shift * scale;
   }

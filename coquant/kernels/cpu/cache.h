@@ -1,23 +1,25 @@
-// One packed key or value: low codes, high codes, then (step, offset) twice, in bf16.
-// formats/cache_layout.py defines it.
+// One key or value as a row of the cache. A packed row holds low codes, high codes, then (step,
+// offset) twice, in bf16; formats/cache_layout.py defines it. A float row holds the values as they are.
 #pragma once
 
-#include "dense.h"
-#include "reals.h"
+#include "bfloat16.h"
 #include "rounding.h"
-#include "scratch.h"
 
 namespace coquant {
+
+enum class RowFormat { kPacked, kBFloat16, kHalf, kFloat };
 
 struct HeadLayout {
   int64_t width, high;
   bool nibbles;  // byte j then holds low codes j and j + low_bytes
+  RowFormat format = RowFormat::kPacked;
+  bool packed() const { return format == RowFormat::kPacked; }
   int64_t low() const { return width - high; }
   int64_t low_bytes() const { return nibbles ? ceil_div(low(), 2) : low(); }
-  int64_t bytes() const { return low_bytes() + high + 8; }
+  int64_t bytes() const { return packed() ? low_bytes() + high + 8 : width * (format == RowFormat::kFloat ? 4 : 2); }
 };
 
-struct HeadTransforms {
+struct HeadTransforms {  // float rows have no means and no bases
   HeadLayout layout;
   const float* means;  // [heads, width]
   const Half* bases;   // [heads, width, width]: z = (x - mean) · basis
@@ -80,16 +82,26 @@ COQUANT_INLINE void unpack_row(const HeadLayout layout, const uint8_t* row, floa
   expand(row + low_bytes, layout.high, 1, z + layout.low(), whole);
 }
 
-// Tokens [first, first + count) of a history of `length`, as floats in the transformed basis.
-inline void unpack_tile(const HeadLayout layout, Rows<const uint8_t> history, int64_t first,
-                        int64_t count, int64_t length, uint8_t* spare_row, Rows<float> z) {
-  for (int64_t i = 0; i < count; ++i) {
-    const uint8_t* row = history[first + i];
-    __builtin_prefetch(row + 1024);
-    if (first + i + 1 == length)  // nothing may be read past the last row
-      row = static_cast<uint8_t*>(std::memcpy(spare_row, row, layout.bytes()));
-    unpack_row(layout, row, z[i]);
+// Calls `use` with rows [first, first + count) of a buffer, in a type that `dots` and `accumulate`
+// take. Float rows are read where they lie, and packed ones are unpacked into `tile`.
+template <class Use>
+void with_tile(const HeadLayout layout, Rows<const uint8_t> buffer, int64_t first, int64_t count, int64_t capacity,
+               uint8_t* spare_row, Rows<float> tile, const Use& use) {
+  const auto as = [&]<class T>(T) { use(Rows<const T>{(const T*)buffer[first], buffer.stride / int64_t{sizeof(T)}}); };
+  switch (layout.format) {
+    case RowFormat::kBFloat16: return as(BFloat16{});
+    case RowFormat::kHalf: return as(Half{});
+    case RowFormat::kFloat: return as(float{});
+    case RowFormat::kPacked: break;
   }
+  for (int64_t i = 0; i < count; ++i) {
+    const uint8_t* row = buffer[first + i];
+    __builtin_prefetch(row + 1024);
+    if (first + i + 1 == capacity)  // nothing may be read past the last row
+      row = static_cast<uint8_t*>(std::memcpy(spare_row, row, layout.bytes()));
+    unpack_row(layout, row, tile[i]);
+  }
+  use(Rows<const float>(tile));
 }
 
 }  // namespace coquant

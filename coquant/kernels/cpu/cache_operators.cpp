@@ -1,7 +1,7 @@
-// The operators of the packed KV cache.
+// The operators of the KV cache.
 #include "arguments.h"
 #include "attention.h"
-#include "history.h"
+#include "cache_memory.h"
 
 namespace coquant {
 namespace {
@@ -15,6 +15,17 @@ HeadTransforms head_transforms(Arguments& in, const Tensor& mean, const Tensor& 
           in.exact<Half>(basis, "basis", kHalf, {heads, width, width})};
 }
 
+// Of rows that are packed with `mean` and `basis` or, without those, are floats.
+HeadTransforms row_transforms(Arguments& in, const Tensor& rows, const MaybeTensor& mean, const MaybeTensor& basis,
+                              int64_t high, int64_t low_bits) {
+  if (mean && basis) return head_transforms(in, *mean, *basis, rows.size(1), high, low_bits);
+  const Dtype dtype = rows.dtype();
+  COQUANT_CHECK(!mean && !basis && (dtype == kBFloat16 || dtype == kHalf || dtype == kFloat),
+                "rows without a mean and a basis must be bfloat16, float16 or float32, got ", rows);
+  const auto format = dtype == kFloat ? RowFormat::kFloat : dtype == kHalf ? RowFormat::kHalf : RowFormat::kBFloat16;
+  return {{rows.size(3), 0, false, format}, nullptr, nullptr};
+}
+
 template <class T>
 Heads<T> heads_of(Arguments& in, Tensor tensor, const char* name, Dtype dtype,
                   Sizes shape) {
@@ -23,10 +34,19 @@ Heads<T> heads_of(Arguments& in, Tensor tensor, const char* name, Dtype dtype,
   return {in.keep<T>(tensor), {tensor.stride(0), tensor.stride(1), tensor.stride(2)}};
 }
 
-Heads<uint8_t> history_of(Arguments& in, const Tensor& packed, const char* name, Sizes shape) {
+// Rows of any type, as bytes.
+Heads<uint8_t> bytes_of(Arguments& in, const Tensor& rows, const char* name, Dtype dtype, Sizes shape) {
   // unpack_row reads a little into the next row, so there must be one.
-  const bool overlapping = packed.dim() == 4 && packed.stride(2) < shape[3];
-  return heads_of<uint8_t>(in, overlapping ? contiguous(packed) : packed, name, kByte, shape);
+  const bool overlapping = rows.dim() == 4 && shape[2] > 1 && rows.stride(2) < shape[3];
+  Heads<uint8_t> bytes = heads_of<uint8_t>(in, overlapping ? contiguous(rows) : rows, name, dtype, shape);
+  for (int64_t& stride : bytes.strides) stride *= dtype.bytes();
+  return bytes;
+}
+
+void check_room(const int64_t* lengths, int64_t batch, int64_t tokens, int64_t capacity) {
+  for (int64_t i = 0; i < batch; ++i)
+    if (lengths[i] < 0 || lengths[i] > capacity - tokens)
+      fail<std::out_of_range>("a cache of ", capacity, " rows cannot hold ", tokens, " more after ", lengths[i]);
 }
 
 Tensor pack_cache_op(const Tensor& x, const Tensor& mean, const Tensor& basis, int64_t high,
@@ -53,14 +73,19 @@ Tensor pack_cache_op(const Tensor& x, const Tensor& mean, const Tensor& basis, i
   return packed;
 }
 
-// The part of attention whose length changes from call to call. `mask` may be undefined.
-void attend_to(Attention a, const Tensor& keys, const Tensor& values, const Tensor& mask) {
+// The part of attention whose buffers change from replay to replay. `mask` may be undefined.
+void attend_to(Attention a, const Tensor& keys, const Tensor& values, const Tensor& mask, Dtype key_type,
+               Dtype value_type) {
   Arguments in;
-  a.length = keys.size(2);
-  a.keys = history_of(in, keys, "keys", {a.batch, a.heads, a.length, a.key.layout.bytes()});
-  a.values = history_of(in, values, "values", {a.batch, a.heads, a.length, a.value.layout.bytes()});
+  a.capacity = keys.size(2);
+  if (a.lengths) check_room(a.lengths, a.batch, a.queries, a.capacity);
+  const auto buffer = [&](const Tensor& rows, const char* name, Dtype dtype, const HeadLayout& layout) {
+    return bytes_of(in, rows, name, dtype, {a.batch, a.heads, a.capacity, layout.bytes() / dtype.bytes()});
+  };
+  a.keys = buffer(keys, "keys", key_type, a.key.layout);
+  a.values = buffer(values, "values", value_type, a.value.layout);
   if (mask.defined()) {
-    const Shape shape{a.batch, a.heads * a.group, a.queries, a.length};
+    const Shape shape{a.batch, a.heads * a.group, a.queries, a.capacity};
     COQUANT_CHECK(mask.broadcasts_to(shape), "a mask of shape ", mask.sizes(), " does not fit ", Sizes(shape));
     const auto expanded = [&](const Tensor& tensor) { return tensor.view(shape, tensor.broadcast_strides(4)); };
     if (mask.dtype() == kBool) a.allowed = heads_of<bool>(in, expanded(mask), "mask", kBool, shape);
@@ -69,11 +94,11 @@ void attend_to(Attention a, const Tensor& keys, const Tensor& values, const Tens
   if (a.batch && a.group && a.queries) a.run();
 }
 
-Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& values,
-                    const MaybeTensor& mask, const Tensor& key_mean, const Tensor& key_basis,
-                    const Tensor& value_mean, const Tensor& value_basis, int64_t key_high,
-                    int64_t value_high, int64_t low_bits, double scale, double softcap, bool causal,
-                    const MaybeTensor& sinks) {
+Tensor attend(const Tensor& query, const Tensor& keys, const Tensor& values, const MaybeTensor& mask,
+              const MaybeTensor& lengths, int64_t window, const MaybeTensor& key_mean, const MaybeTensor& key_basis,
+              const MaybeTensor& value_mean, const MaybeTensor& value_basis, int64_t key_high, int64_t value_high,
+              int64_t low_bits, double scale, double softcap, const MaybeTensor& sinks, bool causal) {
+  COQUANT_CHECK(window == 0 || (window > 0 && lengths), "a window must be positive, and needs lengths");
   COQUANT_CHECK(query.dim() == 4 && keys.dim() == 4 && values.dim() == 4,
                 "query, keys and values must be [batch, heads, tokens, width]");
   const int64_t batch = query.size(0), query_heads = query.size(1), queries = query.size(2);
@@ -83,28 +108,73 @@ Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& value
   Arguments in;
   Attention a{};
   a.batch = batch, a.heads = heads, a.group = query_heads / heads, a.queries = queries;
-  a.scale = scale, a.softcap = softcap, a.causal = causal;
-  a.key = head_transforms(in, key_mean, key_basis, heads, key_high, low_bits);
-  a.value = head_transforms(in, value_mean, value_basis, heads, value_high, low_bits);
+  a.scale = scale, a.softcap = softcap, a.causal = causal, a.window = window;
+  a.lengths = in.exact<int64_t>(lengths, "lengths", kLong, {batch});
+  a.key = row_transforms(in, keys, key_mean, key_basis, key_high, low_bits);
+  a.value = row_transforms(in, values, value_mean, value_basis, value_high, low_bits);
   a.query = heads_of<float>(in, as_float(query, "query"), "query", kFloat,
                             {batch, query_heads, queries, a.key.layout.width});
   Tensor out = new_result({batch, queries, query_heads, a.value.layout.width}, kFloat);
   a.out = in.result<float>(out);
   a.sinks = in.floats(sinks, "sinks", {query_heads});
+  const Dtype key_type = key_mean ? kByte : keys.dtype(), value_type = value_mean ? kByte : values.dtype();
   launch("coquant::attention",
-         [a, keys = Late(keys), values = Late(values), mask = Late(mask.value_or(Tensor()))](const Inputs& inputs) {
-           attend_to(a, keys(inputs), values(inputs), mask(inputs));
+         [=, keys = Late(keys), values = Late(values), mask = Late(mask.value_or(Tensor()))](const Inputs& inputs) {
+           attend_to(a, keys(inputs), values(inputs), mask(inputs), key_type, value_type);
          });
   return converted(out, query.dtype());
 }
 
-Tensor append_op(const Tensor& history, const Tensor& rows) {
-  COQUANT_CHECK(rows.dim() == 4 && history.dim() == 4, "rows must be [batch, heads, tokens, bytes]");
-  const int64_t batch = history.size(0), heads = history.size(1), tokens = rows.size(2), bytes = history.size(3);
+Tensor cache_attention_op(const Tensor& query, const Tensor& keys, const Tensor& values, const MaybeTensor& mask,
+                          const MaybeTensor& lengths, int64_t window, const MaybeTensor& key_mean,
+                          const MaybeTensor& key_basis, const MaybeTensor& value_mean, const MaybeTensor& value_basis,
+                          int64_t key_high, int64_t value_high, int64_t low_bits, double scale, double softcap,
+                          const MaybeTensor& sinks) {
+  return attend(query, keys, values, mask, lengths, window, key_mean, key_basis, value_mean, value_basis, key_high,
+                value_high, low_bits, scale, softcap, sinks, lengths.has_value());
+}
+
+Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& values, const MaybeTensor& mask,
+                    const Tensor& key_mean, const Tensor& key_basis, const Tensor& value_mean,
+                    const Tensor& value_basis, int64_t key_high, int64_t value_high, int64_t low_bits, double scale,
+                    double softcap, bool causal, const MaybeTensor& sinks) {
+  return attend(query, keys, values, mask, {}, 0, key_mean, key_basis, value_mean, value_basis, key_high, value_high,
+                low_bits, scale, softcap, sinks, causal);
+}
+
+void write_cache_op(const Tensor& buffer, const Tensor& rows, const Tensor& lengths) {
+  COQUANT_CHECK(rows.dim() == 4, "rows must be [batch, heads, tokens, width], got ", rows.sizes());
+  const int64_t batch = rows.size(0), heads = rows.size(1), tokens = rows.size(2), width = rows.size(3);
+  const Dtype dtype = rows.dtype();
   Arguments in;
-  const auto* source = in.exact<uint8_t>(rows, "the cache's new rows", kByte, {batch, heads, tokens, bytes});
-  const Tensor longer = Room::lengthen(history, tokens);
-  write_last_rows(longer, source, tokens);
+  const Heads<uint8_t> source = bytes_of(in, rows, "rows", dtype, rows.sizes());
+  const int64_t* starts = in.exact<int64_t>(lengths, "lengths", kLong, {batch});
+  launch("coquant::write_cache", [=, size = dtype.bytes(), buffer = Late(buffer)](const Inputs& inputs) {
+    const Tensor& target = buffer(inputs);
+    const int64_t capacity = target.size(2);
+    Arguments::check(target, "the cache", dtype, {batch, heads, capacity, width});
+    check_room(starts, batch, tokens, capacity);
+    const Sizes strides = target.strides();
+    COQUANT_CHECK(width <= 1 || strides[3] == 1, "the cache's rows must be contiguous");
+    auto* data = static_cast<uint8_t*>(target.mutable_data());
+    for (int64_t sequence = 0; sequence < batch && width; ++sequence)
+      for (int64_t head = 0; head < heads; ++head)
+        for (int64_t token = 0; token < tokens; ++token) {
+          const int64_t at = sequence * strides[0] + head * strides[1] + (starts[sequence] + token) * strides[2];
+          std::memmove(data + at * size, source(sequence, head)[token], width * size);
+        }
+  });
+}
+
+std::vector<Tensor> reserve_op(std::vector<Tensor> caches, int64_t tokens) {
+  for (Tensor& cache : caches) cache = CacheMemory::lengthen(cache, tokens);
+  return caches;
+}
+
+Tensor append_op(const Tensor& cache, const Tensor& rows) {
+  const Tensor longer = CacheMemory::lengthen(cache, rows.size(2));
+  Shape lengths(cache.size(0) + 1, cache.size(2));  // one more, so that an empty batch has an address
+  write_cache_op(longer, rows, Tensor::on(lengths.data(), cache.size(0), kLong));
   return longer;
 }
 

@@ -23,7 +23,8 @@ void register_operators() {
     operators.declare(schema);
   register_tape(stable::Operators("coquant_cpu", "CompositeExplicitAutograd"));
   const stable::Operators own("coquant_cpu", "CPU");
-  own.define<append_op>("append(Tensor history, Tensor rows) -> Tensor");
+  own.define<append_op>("append(Tensor cache, Tensor rows) -> Tensor");
+  own.define<reserve_op>("reserve(Tensor[] caches, int tokens) -> Tensor[]");
   own.define<bfloat16_linear_op>("bfloat16_linear(Tensor x, Tensor weight, Tensor? bias) -> Tensor");
   own.define<bfloat16_attention_op>("bfloat16_attention(Tensor query, Tensor keys, Tensor values) -> Tensor");
   own.define<viterbi_op>("viterbi(Tensor targets, Tensor states, Tensor levels, int kept) -> (Tensor, Tensor)");
@@ -33,6 +34,8 @@ void register_operators() {
   operators.implement<embedding_op>("embedding");
   operators.implement<pack_cache_op>("pack_cache");
   operators.implement<attention_op>("attention");
+  operators.implement<write_cache_op>("write_cache");
+  operators.implement<cache_attention_op>("cache_attention");
 }
 
 // An exception that escaped from here would end the process.

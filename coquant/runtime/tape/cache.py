@@ -1,183 +1,148 @@
-"""A tape's dealings with transformers' cache. The cache changes only once a step has succeeded, so
-a step that fails, or turns out untapeable, can be run again eagerly."""
+"""transformers' cache as a tape's steps take it: fixed buffers, and the lengths that are in use.
 
-import copy
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+The cache itself changes only when the buffers are committed. So a step that fails can be run again
+eagerly, and a tensor that was taken from the cache never changes.
+"""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
-from transformers import cache_utils
-from transformers.cache_utils import Cache, DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
+from transformers import Cache, DynamicCache, EncoderDecoderCache, StaticCache, cache_utils
+from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer, StaticLayer
 
-from coquant.cache.masks import UnknownLength, attention_mask
 from coquant.runtime.tape.errors import Untapeable
-from coquant.runtime.tape.placeholders import Unknown
-from coquant.runtime.tape.recorder import Tape
+from coquant.runtime.tape.native import reserve
 
-# Newer releases give a layer that reads another's keys and values this one, which holds nothing.
-_DUMMY = getattr(cache_utils, "DummyLayer", None)
-_LAYERS = {DynamicLayer, DynamicSlidingWindowLayer, _DUMMY}
-_STOCK_ATTRIBUTES = {"layers", "layer_class_to_replicate"}
+Layer = Any  # transformers' layers of rows and of recurrent states have no common base
 
 
-def cache_kind(cache: Cache) -> tuple[object, ...] | None:
-    """All that a recording may learn about a cache; None unless it is a stock, packed one."""
-    if type(cache) is not DynamicCache or cache.offloading or not cache.layers:
-        return None
-    kinds, first = tuple(map(type, cache.layers)), cache.layers[0]
-    if not _LAYERS.issuperset(kinds) or first.keys is None:
-        return None
-    if first.keys.dtype != torch.uint8 or first.keys.dim() != 4 or not first.keys.is_cpu:
-        return None
-    settings = [item for item in vars(cache).items() if item[0] not in _STOCK_ATTRIBUTES]
-    return (*kinds, *settings) if all(type(value) is bool for _, value in settings) else None
+def _layer_classes(*names: str) -> set[type]:
+    """Those that this release of transformers has."""
+    return {getattr(cache_utils, name) for name in names if hasattr(cache_utils, name)}
 
 
-@dataclass
-class _Mask:
-    """A call of the mask function, but for what changes between steps."""
-
-    layer: int
-    options: dict[str, object]
-    padded: bool
-
-    def value(self, cache: Cache, padding: Tensor | None) -> Tensor | None:
-        length, offset = cache.get_mask_sizes(1, self.layer)
-        return attention_mask(
-            **self.options,
-            kv_length=length,
-            kv_offset=offset,
-            q_offset=cache.get_seq_length(self.layer),
-            attention_mask=padding.bool() if self.padded and padding is not None else None,
-        )
+# A layer that reads another's keys and values is a dummy, and holds nothing.
+ROW_LAYERS = {DynamicLayer, DynamicSlidingWindowLayer, StaticLayer} | _layer_classes("DummyLayer")
+RECURRENT_LAYERS = _layer_classes(
+    "LinearAttentionLayer",
+    "LinearAttentionAndFullAttentionLayer",
+    "LinearAttentionAndSlidingWindowAttentionLayer",
+)
+_ROW_ATTRIBUTES = ("keys", "values", "cumulative_length")
 
 
-class Growth:
-    """Some layers' keys and values, each one row longer than the cache has them."""
+def decoder_half(cache: Cache) -> Cache:
+    return cache.self_attention_cache if isinstance(cache, EncoderDecoderCache) else cache
 
-    def __init__(self, tape: Tape, layers: list[DynamicLayer]) -> None:
-        self.layers = layers
-        full = [layer for layer in layers if not layer.is_sliding]
-        longer = iter(tape.native.lengthen([x for each in full for x in (each.keys, each.values)]))
-        self.histories: list[Tensor] = []
-        self.states: list[dict[str, object]] = []
-        for layer in layers:
-            if layer.is_sliding:
-                twin = copy.copy(layer)
-                self.histories += twin.update(_blank_row(layer.keys), _blank_row(layer.values))
-                self.states.append(vars(twin))
-            else:
-                keys, values = next(longer), next(longer)
-                self.histories += keys, values
-                self.states.append({"keys": keys, "values": values})
+
+def encoder_layers(cache: Cache) -> list[Layer]:
+    """They are only read."""
+    return cache.cross_attention_cache.layers if isinstance(cache, EncoderDecoderCache) else []
+
+
+def has_rows(layer: Layer) -> bool:
+    keys = getattr(layer, "keys", None)
+    return isinstance(keys, Tensor) and keys.dim() == 4
+
+
+def recurrent_layers(cache: Cache) -> list[Layer]:
+    return [layer for layer in decoder_half(cache).layers if type(layer) in RECURRENT_LAYERS]
+
+
+def state_of(layer: Layer) -> Iterator[object]:
+    """A recurrent layer's tensors and flags."""
+    for name, value in vars(layer).items():
+        if name not in _ROW_ATTRIBUTES:
+            yield from value.values() if type(value) is dict else [value]
+
+
+def is_empty(cache: object) -> bool:
+    return isinstance(cache, Cache) and not any(
+        layer.get_seq_length() > 0 if has_rows(layer) else _has_state(layer)
+        for layer in decoder_half(cache).layers
+    )
+
+
+def _has_state(layer: Layer) -> bool:
+    flags = getattr(layer, "has_previous_state", False)
+    return any(flags.values()) if isinstance(flags, dict) else bool(flags)
+
+
+def cache_kind(cache: Cache) -> Hashable:
+    """All that a recording may learn about a cache."""
+    own = decoder_half(cache)
+    if type(own) not in (DynamicCache, StaticCache) or own.offloading:
+        raise Untapeable(f"its {type(own).__name__} is offloaded, or is of a class of its own")
+    kinds = tuple(map(type, own.layers))
+    for kind in set(kinds) - ROW_LAYERS - RECURRENT_LAYERS:
+        raise Untapeable(f"its cache has a {kind.__name__}")
+    settings = {n: v for n, v in vars(own).items() if not n.startswith(("_", "layer"))}
+    if any(type(value) is not bool for value in settings.values()):
+        raise Untapeable("the model keeps more than its layers in its cache")
+    if cache is not own and not (encoder_layers(cache) and all(cache.is_updated.values())):
+        raise Untapeable("its cache does not hold the encoder's keys")
+    rows = [
+        has_rows(layer) and (layer.keys.dtype, getattr(layer, "sliding_window", 0))
+        for layer in (*own.layers, *encoder_layers(cache))
+    ]
+    return kinds, *settings.items(), *rows, *map(_state_kind, recurrent_layers(cache))
+
+
+def _state_kind(layer: Layer) -> Hashable:
+    if getattr(layer, "record_past", False):
+        raise Untapeable("its cache keeps earlier recurrent states")
+    return tuple((x.dtype, x.shape) if isinstance(x, Tensor) else x for x in state_of(layer))
+
+
+class CacheBuffers:
+    """With room for `room` more tokens. `padding` is the attention mask `[batch, tokens]`, which
+    covers those too."""
+
+    def __init__(self, cache: Cache, room: int, padding: Tensor | None) -> None:
+        self.cache = cache
+        self.room = room
+        self.padding = padding
+        self.added = 0  # tokens; lowering it takes them back
+        self.layers = list(filter(has_rows, decoder_half(cache).layers))
+        growing = [layer for layer in self.layers if isinstance(layer, DynamicLayer)]
+        longer = iter(reserve([x for layer in growing for x in (layer.keys, layer.values)], room))
+        self.keys: list[Tensor] = []
+        self.values: list[Tensor] = []
+        held, seen = [], []  # a sliding layer holds fewer rows than it has seen tokens
+        for layer in self.layers:
+            grows = isinstance(layer, DynamicLayer)
+            self.keys.append(next(longer) if grows else layer.keys)
+            self.values.append(next(longer) if grows else layer.values)
+            seen.append(int(layer.get_seq_length()))
+            held.append(layer.keys.shape[2] if grows else seen[-1])
+        self.lengths = torch.tensor([held, seen], dtype=torch.long)
+        self.encoder_rows = [x for each in encoder_layers(cache) for x in (each.keys, each.values)]
+        states = (x for layer in recurrent_layers(cache) for x in state_of(layer))
+        self.states = [x for x in states if isinstance(x, Tensor)]  # steps update them in place
+
+    def padding_mask(self, index: int) -> Tensor | None:
+        """Which rows of one layer's buffer are tokens: `[batch, 1, 1, capacity]`."""
+        if self.padding is None:
+            return None
+        held, seen = self.lengths[:, index].tolist()
+        dropped = seen - held
+        missing = dropped + self.keys[index].shape[2] - self.padding.shape[1]
+        return F.pad(self.padding.bool(), (-dropped, missing))[:, None, None]
 
     def commit(self) -> None:
-        for layer, state in zip(self.layers, self.states, strict=True):
-            vars(layer).update(state)
-
-
-def _blank_row(history: Tensor) -> Tensor:
-    batch, heads, _, row_bytes = history.shape
-    return history.new_empty(batch, heads, 1, row_bytes)
-
-
-class CacheUse:
-    """What a recorded step asks of its cache. The tape's inputs are histories, then masks."""
-
-    def __init__(self, tape: Tape, cache: Cache) -> None:
-        self.tape = tape
-        layers = {i: layer for i, layer in enumerate(cache.layers) if type(layer) is not _DUMMY}
-        self.filled = [index for index, layer in layers.items() if layer.is_initialized]
-        self.lengths = {i: torch.tensor(layer.get_seq_length()) for i, layer in layers.items()}
-        self.lengths_read: set[int] = set()
-        self.masks: list[_Mask] = []
-
-    def grow(self, cache: Cache) -> Growth:
-        return Growth(self.tape, [cache.layers[index] for index in self.filled])
-
-    def inputs(self, cache: Cache, growth: Growth, padding: Tensor | None) -> list[Tensor | None]:
-        for index in self.lengths_read:
-            self.lengths[index].fill_(cache.get_seq_length(index))
-        return [*growth.histories, *(mask.value(cache, padding) for mask in self.masks)]
-
-    def stand_in(self, cache: Cache, growth: Growth, padding: Tensor | None) -> Cache:
-        """What the model gets while it is recorded."""
-        stand_in, histories = copy.copy(cache), iter(growth.histories)
-        stand_in.layers = list(cache.layers)
-        for index in self.lengths:
-            defer_mask = partial(self._defer_mask, cache, padding, index)
-            stand_in.layers[index] = _Layer(self, index, cache.layers[index].is_sliding, defer_mask)
-        for index in self.filled:
-            stand_in.layers[index].hold(next(histories), next(histories))
-        return stand_in
-
-    def check_used(self, stand_in: Cache) -> None:
-        if not all(stand_in.layers[index].written for index in self.filled):
-            raise Untapeable("the step leaves a layer of its cache as it was")
-
-    def _defer_mask(
-        self, cache: Cache, padding: Tensor | None, layer: int, options: dict[str, object]
-    ) -> Tensor:
-        given, offset = options.pop("attention_mask"), options.pop("q_offset")
-        del options["kv_length"], options["kv_offset"]
-        is_own_padding = given is None or given is self.tape.placeholders.padding
-        if not is_own_padding or offset is not self.lengths[layer] or any(_tensors_in(options)):
-            raise Untapeable("the attention mask depends on more than padding and positions")
-        self.masks.append(mask := _Mask(layer, options, padded=given is not None))
-        with self.tape.paused():
-            placeholder = torch.empty(options["batch_size"], 1, 1, 0, dtype=torch.bool)  # type: ignore[call-overload]
-            return self.tape.placeholders.add_input(placeholder, mask.value(cache, padding))
-
-
-def _tensors_in(value: object) -> Iterator[bool]:
-    """Yields True for each, in the closures of mask functions too."""
-    if isinstance(value, Tensor):
-        yield True
-    cells = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
-    items = value.values() if type(value) is dict else value if type(value) is tuple else cells
-    for item in items:
-        yield from _tensors_in(item)
-
-
-class _Layer(DynamicLayer):
-    """Like a static layer, it gives its length as a tensor."""
-
-    def __init__(
-        self,
-        use: CacheUse,
-        index: int,
-        is_sliding: bool,
-        defer_mask: Callable[[dict[str, object]], Tensor],
-    ) -> None:
-        super().__init__()
-        self.use, self.index, self.is_sliding = use, index, is_sliding
-        self.defer_mask = defer_mask
-        self.written = False
-
-    def hold(self, keys: Tensor, values: Tensor) -> None:
-        self.keys, self.values = (
-            self.use.tape.placeholders.add_input(history[:, :, :0].clone(), history)
-            for history in (keys, values)
-        )
-        self.is_initialized = True
-
-    def update(self, keys: Tensor, values: Tensor, *_: object, **__: object) -> tuple[Tensor, ...]:
-        if self.written or not self.is_initialized:
-            raise Untapeable("the step does not add one row to each layer of its cache")
-        self.use.tape.native.write_last(self.keys, keys)
-        self.use.tape.native.write_last(self.values, values)
-        self.written = True
-        return self.keys, self.values
-
-    def get_seq_length(self) -> Tensor:
-        self.use.lengths_read.add(self.index)
-        length = self.use.lengths[self.index]
-        return length + 1 if self.written else length
-
-    def get_mask_sizes(self, _query_length: int) -> tuple[UnknownLength, Unknown]:
-        return UnknownLength(self.defer_mask), Unknown()
-
-    def get_max_length(self) -> Unknown:
-        return Unknown()
+        """Gives the cache the rows that were added. The buffers are of no more use."""
+        unused = self.room - self.added
+        for layer, keys, values in zip(self.layers, self.keys, self.values, strict=True):
+            if hasattr(layer, "cumulative_length"):
+                layer.cumulative_length += self.added
+            if not isinstance(layer, DynamicLayer):
+                continue
+            if unused:
+                keys, values = keys[:, :, :-unused], values[:, :, :-unused]
+            if layer.is_sliding and not getattr(layer, "record_past", False):
+                start = 1 - layer.sliding_window
+                keys, values = keys[:, :, start:], values[:, :, start:]
+            layer.keys, layer.values = keys, values

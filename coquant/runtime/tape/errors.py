@@ -6,5 +6,6 @@ class Untapeable(BaseException):
     model's own code, where no `except Exception` may swallow it."""
 
 
-class OtherBranch(Exception):
-    """A value on which the model's Python branched is no longer what was recorded."""
+class Outdated(Exception):
+    """A tape no longer holds: a value on which the model's Python branched has changed, or a tensor
+    has moved. The cache is as it was, and the step can be recorded again."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,38 @@ from coquant._compat.pytorch import OpOverload, is_profiling, schema_of
 
 NAMESPACE = "coquant_cpu"
 _ops = getattr(torch.ops, NAMESPACE)
+
+
+class Sampling(NamedTuple):
+    """How a token is picked from logits. `kernels/cpu/tape/sampler.h` defines it."""
+
+    banned: Sequence[int] = ()
+    draws: bool = False  # or else it takes the likeliest
+    temperature: float = 1.0
+    top_k: int = 0
+    top_p: float = 1.0
+    min_p: float = 0.0
+
+
+class Ending(NamedTuple):
+    """When native decoding returns to Python."""
+
+    most: int  # tokens
+    finished: Tensor  # bool [batch]: the sequences that get only `pad`
+    ends: Sequence[int]  # the tokens that end a sequence
+    pad: int
+
+
+def sample(logits: Tensor, sampling: Sampling) -> Tensor:
+    """`[batch, vocabulary]` -> `[batch, 1]`."""
+    with torch.inference_mode():  # here and below, so that ATen calls skip autograd
+        tokens = _ops.sample.default(logits, *sampling)
+    return tokens.clone()
+
+
+def reserve(caches: list[Tensor], tokens: int) -> list[Tensor]:
+    """Each tensor of keys or values, followed by rows that nobody else can see."""
+    return _ops.reserve.default(caches, tokens) if caches else []
 
 
 class NativeTape:
@@ -56,26 +89,34 @@ class NativeTape:
         for argument, value in zip(schema.arguments, values, strict=True):
             if not spelling.add(str(argument.real_type), value, argument.is_out):
                 return False
-        with torch.inference_mode():  # here and in `replay`, so that the call skips autograd
+        with torch.inference_mode():
             _ops.call.default(self.handle, schema.name, schema.overload_name, **vars(spelling))
         return True
 
-    def write_last(self, history: Tensor, rows: Tensor) -> None:
-        _ops.write_last.default(history, rows)
+    def look_up(self, out: Tensor, x: Tensor, table: Tensor) -> None:
+        _ops.look_up.default(out, x, table)
 
     # Replaying.
     def add_input(self, placeholder: Tensor, value: Tensor | None) -> None:
         _ops.add_input.default(self.handle, placeholder, value)
 
-    def lengthen(self, histories: list[Tensor]) -> list[Tensor]:
-        return _ops.lengthen.default(histories)
-
-    def bind(self, inputs: list[Tensor | None]) -> None:
-        _ops.bind.default(self.handle, inputs)
+    def bind(self, inputs: list[Tensor | None]) -> bool:
+        """False if a tensor that the steps read has moved."""
+        return _ops.bind.default(self.handle, inputs)
 
     def replay(self, first: int, stop: int) -> None:
         with torch.inference_mode():
             _ops.replay.default(self.handle, first, stop, is_profiling())
+
+    def decode(
+        self, ids: Tensor, logits: Tensor, counters: list[Tensor], how: Sampling, ending: Ending
+    ) -> Tensor:
+        """Replays every step, picks the next `ids` from `logits`, adds one to the `counters`, and
+        goes on so for a while. Returns the tokens `[batch, count]`."""
+        with torch.inference_mode():
+            return _ops.decode.default(
+                self.handle, ids, logits, counters, *ending, is_profiling(), *how
+            )
 
     def unbind(self) -> None:
         _ops.unbind.default(self.handle)

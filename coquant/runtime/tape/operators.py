@@ -52,7 +52,25 @@ def record_native(
         and _record_arithmetic(tape, operator, out, x, args[1:])
     ):
         return True
+    if isinstance(x, Tensor) and _is_tabulated(operator, out, x, [*args[1:], *kwargs.values()]):
+        tape.look_up(out, x, _table(operator, x.dtype, *args[1:], **kwargs))
+        return True
     return _record_call(tape, operator, args, kwargs, results)
+
+
+def _is_tabulated(operator: OpOverload, out: Tensor, x: Tensor, rest: Sequence[object]) -> bool:
+    """Whether it maps each 16-bit float to another. ATen finishes a tensor that is not whole
+    vectors with scalar code, whose last bit may differ."""
+    is_function = torch.Tag.pointwise in operator.tags and not schema_of(operator).is_mutable
+    is_half = x.dtype == out.dtype and x.dtype in (torch.bfloat16, torch.float16)
+    is_whole = x.is_contiguous() and out.is_contiguous() and x.dim() > 0 and x.shape[-1] % 64 == 0
+    return is_function and is_half and is_whole and all(isinstance(v, float | str) for v in rest)
+
+
+@functools.lru_cache(maxsize=32)
+def _table(operator: OpOverload, dtype: torch.dtype, *args: object, **kwargs: object) -> Tensor:
+    """Its result for every bit pattern."""
+    return operator(torch.arange(1 << 16).to(torch.int16).view(dtype), *args, **kwargs)
 
 
 def _concatenate(tape: NativeTape, out: Tensor, parts: list[Tensor], dim: int = 0) -> None:
@@ -72,8 +90,9 @@ def _record_arithmetic(
         return tape.arithmetic("mul", out, x, x)
     if operator is aten.rsqrt.default and is_float32:
         return tape.arithmetic("rsqrt", out, x, x)
-    if operator is aten.mean.dim and is_float32 and 0 < x.numel() <= _MOST_SERIAL:
-        return _record_mean(tape, out, x, *rest)
+    if operator is aten.mean.dim and is_float32 and x.numel():
+        is_serial = (x.shape[-1] if rest[0] == [-1] else x.numel()) <= _MOST_SERIAL
+        return is_serial and _record_mean(tape, out, x, *rest)
     if operator not in _ARITHMETIC or len(rest) != 1:
         return False
     y = rest[0]

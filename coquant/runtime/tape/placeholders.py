@@ -1,8 +1,9 @@
-"""Histories and masks grow with every token. While a step is recorded the model gets empty tensors
-in their place, which it may hand to our attention but not look into."""
+"""The cache's buffers and the masks differ in size from call to call. While a step is recorded the
+model gets empty tensors in their place, which it may hand to our attention but not look into."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NoReturn
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -11,46 +12,56 @@ from coquant.kernels import ops
 from coquant.runtime.tape.errors import Untapeable
 from coquant.runtime.tape.native import NativeTape
 
-_LOOKED = "the model looks at its cache's length or at the attention mask"
-_CASTS: set[object] = {Tensor.to, Tensor.bool}
+MaskMaker = Callable[[dict[str, Any]], Tensor]  # takes the options of transformers' mask function
+
+_LOOKED = "the model looks into its cache, or at the attention mask"
+_CASTS: set[object] = {Tensor.to, Tensor.bool, Tensor.contiguous}
 _SAME_AT_EVERY_STEP = {
     Tensor.dim,
+    Tensor.is_floating_point,
     *(getattr(Tensor, name).__get__ for name in ("device", "dtype", "is_cpu", "ndim")),
     Tensor.requires_grad.__get__,  # type: ignore[attr-defined]
 }
 
 
 class Unknown:
-    """A size that differs from step to step. Arithmetic on it raises by itself."""
+    """A size that differs from step to step. It is good only for asking for a mask."""
 
-    def __eq__(self, _other: object) -> NoReturn:
+    def __init__(self, make_mask: MaskMaker | None = None) -> None:
+        self.make_mask = make_mask
+
+    def _refuse(self, *_: object) -> NoReturn:
         raise Untapeable(_LOOKED)
 
-    def __bool__(self) -> NoReturn:
-        raise Untapeable(_LOOKED)
+    __bool__ = __index__ = __eq__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
+
+
+@dataclass
+class Placeholder:
+    tensor: Tensor
+    lengths: Tensor | None = None  # of a buffer that the step writes to
+    window: int = 0  # of a sliding layer's buffer, or of a sliding mask
+    make_mask: MaskMaker | None = None  # for a mask of this tensor's length
 
 
 class Placeholders:
     def __init__(self, native: NativeTape) -> None:
         self.native = native
-        self.tensors: dict[int, Tensor] = {}
-        self.padding: Tensor | None = None
+        self.by_id: dict[int, Placeholder] = {}
 
-    def add_input(self, placeholder: Tensor, value: Tensor | None) -> Tensor:
+    def add(self, placeholder: Placeholder) -> Tensor:
+        self.by_id[id(placeholder.tensor)] = placeholder
+        return placeholder.tensor
+
+    def add_input(self, placeholder: Placeholder, value: Tensor | None) -> Tensor:
         """The kernels get `value` in its place now, and the next of a replay's inputs later."""
-        self.tensors[id(placeholder)] = placeholder
-        self.native.add_input(placeholder, value)
-        return placeholder
-
-    def add_padding(self, batch: int) -> Tensor:
-        """For the model's `attention_mask`, which only transformers' mask function may get."""
-        self.padding = torch.empty(batch, 0, dtype=torch.bool)
-        self.tensors[id(self.padding)] = self.padding
-        return self.padding
+        self.native.add_input(placeholder.tensor, value)
+        return self.add(placeholder)
 
     def among(self, values: Iterable[object]) -> bool:
         return any(
-            self.among(value) if type(value) in (list, tuple) else id(value) in self.tensors  # type: ignore[arg-type]
+            self.among(value) if type(value) in (list, tuple) else id(value) in self.by_id  # type: ignore[arg-type]
             for value in values
         )
 
@@ -59,16 +70,46 @@ class Placeholders:
             raise Untapeable(_LOOKED)
 
     def call(
-        self, function: Callable[..., object], args: Sequence[object], kwargs: Mapping[str, object]
+        self, function: Callable[..., object], args: Sequence[Any], kwargs: Mapping[str, object]
     ) -> object:
         """`function`, with a placeholder among its arguments."""
-        if function is ops.attention.default or function in _SAME_AT_EVERY_STEP:
+        if function is ops.write_cache.default or function in _SAME_AT_EVERY_STEP:
             return function(*args, **kwargs)
-        first = args[0] if args else None
-        if function == Tensor.shape.__get__ and isinstance(first, Tensor):  # type: ignore[attr-defined]
-            return tuple(size or Unknown() for size in first.shape)
-        if function in _CASTS and function(*args, **kwargs) is first:
-            return first
-        if function is Tensor.view and first is self.padding and args[1:] == (len(first), -1):  # type: ignore[arg-type]
-            return first
+        if function is ops.cache_attention.default:
+            query, keys, values, mask, _lengths, _window, *rest = args
+            return self._attend(query, keys, values, mask, *rest)
+        if function is ops.attention.default:
+            *operands, causal, sinks = args
+            if not causal:
+                return self._attend(*operands, sinks)
+        if not args or (first := self.by_id.get(id(args[0]))) is None:
+            raise Untapeable(_LOOKED)
+        if function == Tensor.shape.__get__:  # type: ignore[attr-defined]
+            return tuple(size or Unknown(first.make_mask) for size in first.tensor.shape)
+        if function in _CASTS and function(*args, **kwargs) is first.tensor:
+            return first.tensor
+        is_flattened = function is Tensor.view and args[1:] == (len(first.tensor), -1)
+        if is_flattened and first.tensor.dim() == 2:
+            return first.tensor
         raise Untapeable(_LOOKED)
+
+    def _attend(
+        self, query: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None, *rest: object
+    ) -> Tensor:
+        """Attention over all of a tensor becomes attention over the used rows of a buffer."""
+        buffer, own_mask = self.by_id.get(id(keys)), self.by_id.get(id(mask))
+        if buffer is None or id(values) not in self.by_id:
+            raise Untapeable(_LOOKED)
+        if buffer.lengths is None:  # an encoder's keys
+            return ops.cache_attention.default(query, keys, values, mask, None, 0, *rest)
+        if own_mask is None and (mask is not None or query.shape[2] > 1):
+            raise Untapeable("the model makes an attention mask of its own")
+        window = min(filter(None, (buffer.window, own_mask and own_mask.window)), default=0)
+        return ops.cache_attention.default(query, keys, values, mask, buffer.lengths, window, *rest)
+
+
+def empty_like(tensor: Tensor, dim: int) -> Tensor:
+    """Its shape, but with nothing along the dimension that varies."""
+    shape = list(tensor.shape)
+    shape[dim] = 0
+    return torch.empty(shape, dtype=tensor.dtype)

@@ -1,10 +1,13 @@
 """Watches one real run, and notes every operator as a step on fixed buffers."""
 
+import gc
+import inspect
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -19,8 +22,8 @@ from coquant._compat.pytorch import (
     tree_map_only,
     tree_unflatten,
 )
-from coquant.runtime.foreign import watching_for_foreign_code
-from coquant.runtime.tape.errors import OtherBranch, Untapeable
+from coquant.runtime.foreign import foreign_caller
+from coquant.runtime.tape.errors import Outdated, Untapeable
 from coquant.runtime.tape.native import NAMESPACE, NativeTape
 from coquant.runtime.tape.operators import record_native
 from coquant.runtime.tape.placeholders import Placeholders
@@ -41,28 +44,60 @@ class Tape:
         self.placeholders = Placeholders(self.native)
         self.steps: list[Callable[[], object]] = []
         self._recorded = 0  # how many native steps `steps` covers
+        self._has_python_steps = False
+        self._read: set[int] = set()  # the storages that ATen's operators have been given
         self.is_paused = False
 
-    def replay(self, inputs: list[Tensor | None]) -> None:
+    @property
+    def is_native(self) -> bool:
+        """Whether a replay needs no Python."""
+        return not self._has_python_steps
+
+    @contextmanager
+    def bound(self, inputs: list[Tensor | None]) -> Iterator[None]:
         """`inputs` has a value for each placeholder."""
-        self.native.bind(inputs)
         try:
-            for step in self.steps:
-                step()
+            if not self.native.bind(inputs):
+                raise Outdated
+            yield
         finally:
             self.native.unbind()
 
-    @contextmanager
-    def recording(self) -> Iterator[None]:
-        with _ONE_AT_A_TIME, _Functions(self), _Operators(self):
+    def replay(self) -> None:
+        for step in self.steps:
+            step()
+
+    def record(self, function: Callable[[], object]) -> object:
+        """Calls `function` in a thread of its own, where no signal handler can interrupt it. A
+        handler's operators would join the tape, and its errors would pass for the model's."""
+        result: Future[object] = Future()
+
+        def run() -> None:
+            try:
+                result.set_result(self._record(function))
+            except Untapeable as refusal:
+                result.set_exception(refusal)
+            except BaseException as error:
+                result.set_exception(Untapeable(f"recording it raised {error!r}"))
+
+        thread = threading.Thread(target=run, name="coquant recorder")
+        thread.start()
+        try:
+            return result.result()
+        finally:
+            thread.join()
+
+    def _record(self, function: Callable[[], object]) -> object:
+        torch.set_grad_enabled(False)  # for this thread
+        with _ONE_AT_A_TIME, _without_collection(), _Functions(self), _Operators(self):
             self.native.set_recording(True)
             try:
-                with watching_for_foreign_code(_refuse_foreign_code):
-                    yield
+                result = function()
             finally:
                 self.native.set_recording(False)
                 self.native.unbind()
         self._close_native_steps()
+        return result
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -87,18 +122,23 @@ class Tape:
     def _add_python_step(self, step: Callable[[], object]) -> None:
         self._close_native_steps()
         self.steps.append(step)
+        self._has_python_steps = True
 
     def record_operator(self, operator: OpOverload, args: Args, kwargs: Kwargs) -> object:
         if self.is_paused or operator.namespace in ("coquant", NAMESPACE):  # they record themselves
             return operator(*args, **kwargs)
+        # Overwriting what the step has not read can be done twice, as longrope's frequencies are.
+        is_repeatable = operator is aten.copy_.default and not _storages(args[:1]) & self._read
+        self._read |= (storages := _storages(args))
         if schema_of(operator).is_mutable:
-            return self._record_write(operator, args, kwargs)
+            return self._record_write(operator, args, kwargs, is_repeatable)
         if _has_varying_shape(operator, args):
             raise Untapeable(f"the shape that {operator} gives depends on values")
         result = operator(*args, **kwargs)
         if torch.Tag.data_dependent_output in operator.tags:
             return self._record_branch(operator, args, result)
-        if _is_view(result, args) and operator is not aten.lift_fresh.default:
+        own = _storages([result])
+        if own and own <= storages and operator is not aten.lift_fresh.default:  # a view
             return result
         values, layout = tree_flatten(result)
         buffers = self._buffers_like(values)
@@ -131,11 +171,13 @@ class Tape:
         call = partial(function, *self.aliases(args), **self.aliases(kwargs))
         self._add_python_step(partial(_call_into, self.aliases(buffers), call))
 
-    def _record_write(self, operator: OpOverload, args: Args, kwargs: Kwargs) -> object:
+    def _record_write(
+        self, operator: OpOverload, args: Args, kwargs: Kwargs, is_repeatable: bool
+    ) -> object:
         arguments = schema_of(operator).arguments
         given = dict(zip((a.name for a in arguments), args, strict=False)) | dict(kwargs)
         written = tree_leaves([given[a.name] for a in arguments if a.is_write])
-        if not all(map(self.native.owns, written)):
+        if not is_repeatable and not all(map(self.native.owns, written)):
             raise Untapeable(f"{operator} changes a tensor that outlives the step")
         if operator.overloadpacket in (aten.resize_, aten.set_):
             raise Untapeable(f"{operator} changes a tensor's memory")
@@ -185,6 +227,8 @@ class _Functions(TorchFunctionMode):
         kwargs, placeholders = kwargs or {}, self.tape.placeholders
         if self.tape.is_paused or (isinstance(func, OpOverload) and func.namespace == NAMESPACE):
             return func(*args, **kwargs)
+        if reason := foreign_caller(inspect.currentframe(), Tape._record.__code__):
+            raise Untapeable(reason)
         if func in _READS_VALUES:
             raise Untapeable("the model reads a tensor's values in Python")
         if (getattr(func, "__module__", None) or "").startswith("coquant."):
@@ -194,8 +238,16 @@ class _Functions(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def _refuse_foreign_code(name: str) -> NoReturn:
-    raise Untapeable(f"it calls {name}")
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A garbage collection may run anybody's finalizers."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _has_varying_shape(operator: OpOverload, args: Args) -> bool:
@@ -205,11 +257,11 @@ def _has_varying_shape(operator: OpOverload, args: Args) -> bool:
     return torch.Tag.dynamic_output_shape in operator.tags
 
 
-def _is_view(result: object, args: Args) -> bool:
-    def storages(tree: object) -> set[int]:
-        return {id(x.untyped_storage()) for x in tree_leaves(tree) if isinstance(x, Tensor)}
-
-    return bool(own := storages(result)) and own <= storages(args)
+def _storages(values: Args) -> set[int]:
+    """Their addresses. An empty storage has none, and goes by its identity."""
+    tensors = (x for value in values for x in (value if type(value) in (list, tuple) else [value]))  # type: ignore[attr-defined]
+    storages = (x.untyped_storage() for x in tensors if isinstance(x, Tensor))
+    return {storage.data_ptr() or id(storage) for storage in storages}
 
 
 def _copy_all(buffers: list[Tensor], values: list[Tensor]) -> None:
@@ -225,4 +277,4 @@ def _call_into(buffers: list[Tensor], call: Callable[[], object]) -> None:
 
 def _expect(recorded: bool, call: Callable[[], object]) -> None:
     if call() != recorded:
-        raise OtherBranch
+        raise Outdated

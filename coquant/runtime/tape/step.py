@@ -1,101 +1,92 @@
 """One decoding step of a whole model, from its arguments to its output."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import Cache
 
-from coquant._compat.pytorch import tree_flatten, tree_unflatten
-from coquant.cache.interface import CACHE_KEYWORDS
-from coquant.runtime.tape.cache import CacheUse, cache_kind
+from coquant._compat.pytorch import tree_flatten, tree_map_only, tree_unflatten
+from coquant.runtime.tape.cache import CacheBuffers
+from coquant.runtime.tape.call import PLAIN, Call
 from coquant.runtime.tape.errors import Untapeable
+from coquant.runtime.tape.native import Ending, Sampling
+from coquant.runtime.tape.proxy import CacheProxy, check_written, fingerprint
 from coquant.runtime.tape.recorder import Tape
 
-_PLAIN = frozenset({type(None), bool, int, float, str})
-_THE_CACHE = object()  # marks its place in an output
-
-
-@dataclass
-class Call:
-    """The arguments of a forward pass that gives each sequence one more token."""
-
-    arguments: dict[str, object]
-    key: Hashable  # equal for calls that one tape serves
-    tensors: dict[str, Tensor]
-    settings: dict[str, object]
-    padding: Tensor | None  # the attention mask, [batch, length]
-    cache_keyword: str
-    cache: Cache
-
-    @classmethod
-    def of(cls, arguments: dict[str, object]) -> "Call | None":
-        """None for any other call."""
-        tensors, settings, caches = {}, {}, {}
-        for name, value in arguments.items():
-            if type(value) in _PLAIN:
-                settings[name] = value
-            elif type(value) is Tensor and value.is_cpu:
-                tensors[name] = value
-            elif name in CACHE_KEYWORDS:
-                caches[name] = value
-            else:
-                return None
-        tokens = tensors.get("input_ids", tensors.get("inputs_embeds"))
-        if tokens is None or tokens.shape[1:2] != (1,) or not len(tokens) or len(caches) != 1:
-            return None
-        settings.pop("attention_mask", None)
-        padding, (keyword, cache) = tensors.pop("attention_mask", None), caches.popitem()
-        if (kind := cache_kind(cache)) is None or (padding is not None and padding.dim() != 2):
-            return None
-        shapes = [(name, tensor.dtype, tensor.shape) for name, tensor in tensors.items()]
-        values = [(name, type(value), value) for name, value in settings.items()]
-        key = keyword, kind, *shapes, *values
-        return cls(arguments, key, tensors, settings, padding, keyword, cache)
+# These mark the places in an output of what the caller passed in.
+_THE_CACHE = object()
+_THE_ENCODER_STATE = object()
 
 
 class TapedStep:
-    def __init__(self, call: Call) -> None:
-        with torch.inference_mode(False):
-            self.tape = Tape()
-            self.use = CacheUse(self.tape, call.cache)
-            self.inputs = {name: tensor.detach().clone() for name, tensor in call.tensors.items()}
+    """`record` and `replay` add the step's tokens to `buffers`, and leave its results in the tape,
+    where the next step overwrites them."""
 
-    def record(self, forward: Callable[..., object], call: Call) -> object:
-        """Runs the step, and returns its output."""
-        growth = self.use.grow(call.cache)
-        # Out of inference mode, so that replays may write to the buffers in any mode.
-        with torch.inference_mode(False), torch.no_grad():
-            cache = self.use.stand_in(call.cache, growth, call.padding)
-            # Even in place of None, for which some models would make a mask of the cache's length.
-            padding = self.tape.placeholders.add_padding(len(growth.histories[0]))
-            before = dict(vars(cache))
-            with self.tape.recording():
-                stand_ins = {call.cache_keyword: cache, "attention_mask": padding}
-                output = forward(**self.inputs, **call.settings, **stand_ins)
-            self.use.check_used(cache)
-            leaves, self.layout = tree_flatten(output)
-            if vars(cache) != before or not all(_can_be_rebuilt(leaf, cache) for leaf in leaves):
-                raise Untapeable("the step gives more than tensors, or keeps more in its cache")
-            self.leaves = self.tape.aliases([_THE_CACHE if x is cache else x for x in leaves])
-        growth.commit()
-        return self._output(call.cache)
+    # Out of inference mode, so that replays may write to the tape's tensors in any mode.
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def record(self, forward: Callable[..., object], call: Call, buffers: CacheBuffers) -> None:
+        self.batch, self.tokens = call.batch, call.tokens
+        self.tape = Tape()
+        self.proxy = CacheProxy(self.tape, buffers, call.batch)
+        self.proxy.load(buffers, call.encoder_padding)
+        self.inputs = {name: x.detach().contiguous().clone() for name, x in call.tensors.items()}
+        cache = self.proxy.cache(buffers)
+        # Padding even in place of None, for which some models would make a mask of the full length.
+        proxies = {call.cache_keyword: cache, call.padding_keyword: self.proxy.padding}
+        marks = {id(cache): _THE_CACHE}
+        if call.encoder_outputs is not None:
+            proxies |= self._encoder_proxies(call)
+            marks[id(proxies["encoder_outputs"][0])] = _THE_ENCODER_STATE
+        before = fingerprint(cache)
+        output = self.tape.record(partial(forward, **self.inputs, **call.settings, **proxies))
+        check_written(cache, call.tokens)
+        leaves, self.layout = tree_flatten(output)
+        can_rebuild = all(id(x) in marks or type(x) is Tensor or type(x) in PLAIN for x in leaves)
+        if fingerprint(cache) != before or not can_rebuild:
+            raise Untapeable("the step gives more than tensors, or keeps more in its cache")
+        self.leaves = self.tape.aliases([marks.get(id(leaf), leaf) for leaf in leaves])
+        self.logits: Tensor = self.tape.aliases(getattr(output, "logits", None))
 
-    def replay(self, call: Call) -> object:
-        for name, tensor in call.tensors.items():
+    def _encoder_proxies(self, call: Call) -> dict[str, Any]:
+        empty = partial(self.proxy.encoder_placeholder, padding=call.encoder_padding)
+        given = {"encoder_outputs": call.encoder_outputs, "attention_mask": call.encoder_padding}
+        return tree_map_only(Tensor, empty, given)
+
+    def replay(
+        self, tensors: dict[str, Tensor], buffers: CacheBuffers, encoder_padding: Tensor | None
+    ) -> None:
+        self._load(tensors)
+        with self.tape.bound(self.proxy.load(buffers, encoder_padding)):
+            self.tape.replay()
+        self.proxy.store(buffers, self.tokens)
+
+    def decode(
+        self, tensors: dict[str, Tensor], buffers: CacheBuffers, sampling: Sampling, ending: Ending
+    ) -> Tensor:
+        """For a step of one token that needs no Python: replays it on the tokens that it picks."""
+        self._load(tensors)
+        positions = [x for name, x in self.inputs.items() if name == "position_ids"]
+        counters = [self.proxy.lengths, *positions]
+        with self.tape.bound(self.proxy.load(buffers, None)):
+            tokens = self.tape.native.decode(
+                self.inputs["input_ids"], self.logits[:, -1], counters, sampling, ending
+            )
+        self.proxy.store(buffers, tokens.shape[1])
+        return tokens
+
+    def _load(self, tensors: dict[str, Tensor]) -> None:
+        for name, tensor in tensors.items():
             self.inputs[name].copy_(tensor)
-        growth = self.use.grow(call.cache)
-        self.tape.replay(self.use.inputs(call.cache, growth, call.padding))
-        growth.commit()
-        return self._output(call.cache)
 
-    def _output(self, cache: Cache) -> object:
+    def output(self, call: Call) -> object:
         def rebuild(leaf: object) -> object:
-            return leaf.clone() if type(leaf) is Tensor else cache if leaf is _THE_CACHE else leaf
+            if leaf is _THE_CACHE:
+                return call.cache
+            if leaf is _THE_ENCODER_STATE:
+                return call.encoder_outputs[0]
+            return leaf.clone() if type(leaf) is Tensor else leaf
 
         return tree_unflatten([*map(rebuild, self.leaves)], self.layout)
-
-
-def _can_be_rebuilt(leaf: object, cache: Cache) -> bool:
-    return leaf is cache or type(leaf) is Tensor or type(leaf) in _PLAIN

@@ -1,7 +1,10 @@
 // The tape's operators in `torch.ops.coquant_cpu`, for runtime/tape/native.py. They are private.
+#include <chrono>
+#include <span>
+
 #include "../arguments.h"
-#include "../history.h"
 #include "aten_call.h"
+#include "sampler.h"
 
 namespace coquant {
 namespace {
@@ -45,6 +48,20 @@ bool arithmetic(const std::string& name, const Tensor& out, const Tensor& a, con
   });
 }
 
+// A function of one 16-bit float, from the table of its results for every bit pattern.
+void look_up(const Tensor& out, const Tensor& x, const Tensor& table) {
+  COQUANT_CHECK(x.dtype().bytes() == 2 && out.is_contiguous(), "a table maps 16-bit values to a contiguous result");
+  Arguments::check(out, "out", x.dtype(), x.sizes());
+  Arguments in;
+  launch("coquant::look_up", [from = in.exact<uint16_t>(x, "x", x.dtype(), x.sizes()), to = in.result<uint16_t>(out),
+                              results = in.exact<uint16_t>(table, "table", x.dtype(), {1 << 16}),
+                              count = x.numel()](const Inputs&) {
+    share_out(count, 1 << 12, [&](int64_t begin, int64_t end) {
+      for (int64_t i = begin; i < end; ++i) to[i] = results[from[i]];
+    });
+  });
+}
+
 void call(const Tensor& tape, const std::string& name, const std::string& overload, const std::string& kinds,
           std::vector<Tensor> tensors, const Shape& integers, const std::vector<double>& floats,
           const std::vector<std::string>& strings) {
@@ -64,38 +81,67 @@ void add_or_power(const Tensor& tape, const Tensor& out, const Tensor& a, const 
          });
 }
 
-// Writes one token's rows [batch, heads, 1, bytes] at the end of a history.
-void write_last(const Tensor& history, const Tensor& rows) {
-  COQUANT_CHECK(rows.dim() == 4, "rows must be [batch, heads, 1, bytes]");
-  const int64_t batch = rows.size(0), heads = rows.size(1), bytes = rows.size(3);
-  Arguments in;
-  const auto* source = in.exact<uint8_t>(rows, "rows", kByte, {batch, heads, 1, bytes});
-  launch("coquant::write_last", [=, history = Late(history)](const Inputs& inputs) {
-    const Tensor& target = history(inputs);
-    const int64_t length = target.size(2);
-    Arguments::check(target, "history", kByte, {batch, heads, length, bytes});
-    COQUANT_CHECK(length > 0 && target.stride(3) == 1, "the history has no row to write");
-    write_last_rows(target, source, 1);
-  });
-}
-
 void add_input(const Tensor& tape, const Tensor& placeholder, const MaybeTensor& value) {
   tape_of(tape).add_input(placeholder, value.value_or(Tensor()));
 }
 
-std::vector<Tensor> lengthen(std::vector<Tensor> histories) {
-  for (Tensor& history : histories) history = Room::lengthen(history, 1);
-  return histories;
-}
-
-void bind(const Tensor& tape, const std::vector<MaybeTensor>& inputs) {
+bool bind(const Tensor& tape, const std::vector<MaybeTensor>& inputs) {
   Inputs tensors;
   for (const MaybeTensor& input : inputs) tensors.push_back(input.value_or(Tensor()));
-  tape_of(tape).bind(std::move(tensors));
+  return tape_of(tape).bind(std::move(tensors));
 }
 
 void replay(const Tensor& tape, int64_t first, int64_t stop, bool profiled) {
-  tape_of(tape).replay(first, stop, profiled);
+  Tape& steps = tape_of(tape);
+  steps.with_threads([&] { steps.run(first, stop, profiled); });
+}
+
+// logits [batch, vocabulary] -> tokens [batch, 1]
+Tensor sample(const Tensor& logits, const Shape& banned, bool draws, double temperature, int64_t top_k, double top_p,
+              double min_p) {
+  const Tensor tokens = Tensor::empty({logits.size(0), 1}, kLong);
+  const Sampler sampler(logits, {banned, draws, float(temperature), top_k, float(top_p), float(min_p)});
+  sampler(static_cast<int64_t*>(tokens.mutable_data()));
+  return tokens;
+}
+
+// Replays a step that reads `ids` [batch, 1] and leaves `logits` [batch, vocabulary], and feeds it
+// its own tokens, in one parallel region. Each of `counters` grows by one a token. A sequence that
+// is `finished` gets `pad`. Returns the tokens [batch, at most `most`]. It stops once a sequence
+// ends, and after a tenth of a second, so that Python can handle signals.
+Tensor decode(const Tensor& tape, const Tensor& ids, const Tensor& logits, const std::vector<Tensor>& counters,
+              int64_t most, const Tensor& finished, const Shape& ends, int64_t pad, bool profiled, const Shape& banned,
+              bool draws, double temperature, int64_t top_k, double top_p, double min_p) {
+  const auto writable = [](const Tensor& tensor) {
+    COQUANT_CHECK(tensor.is_cpu() && tensor.dtype() == kLong && tensor.is_contiguous(),
+                  "tokens and counters must be contiguous int64, got ", tensor);
+    return std::span(static_cast<int64_t*>(tensor.mutable_data()), tensor.numel());
+  };
+  const int64_t batch = logits.size(0);
+  COQUANT_CHECK(most > 0 && ids.numel() == batch, "decoding needs one token for each sequence");
+  Arguments in;
+  const bool* is_finished = in.exact<bool>(finished, "finished", kBool, {batch});
+  const Sampler sampler(logits, {banned, draws, float(temperature), top_k, float(top_p), float(min_p)});
+  const Tensor tokens = Tensor::empty({most, batch}, kLong);
+  const std::span<int64_t> next = writable(ids), written = writable(tokens);
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::milliseconds(100);
+  Tape& steps = tape_of(tape);
+  int64_t count = 0;
+  steps.with_threads([&] {
+    for (bool goes_on = true; goes_on;) {
+      steps.run(0, steps.size(), profiled);
+      sampler(next.data());
+      for (int64_t i = 0; i < batch; ++i) {
+        if (is_finished[i]) next[i] = pad;
+        else if (std::count(ends.begin(), ends.end(), next[i])) goes_on = false;
+        written[count * batch + i] = next[i];
+      }
+      for (const Tensor& counter : counters)
+        for (int64_t& value : writable(counter)) ++value;
+      if (++count == most || std::chrono::steady_clock::now() > deadline) goes_on = false;
+    }
+  });
+  return tokens.view({batch, count}, {1, batch});
 }
 
 void unbind(const Tensor& tape) { tape_of(tape).unbind(); }
@@ -113,12 +159,15 @@ void register_tape(const stable::Operators& operators) {
   operators.define<call>("call(Tensor tape, str name, str overload, str kinds, Tensor[] tensors, int[] integers, "
                          "float[] floats, str[] strings) -> ()");
   operators.define<add_or_power>("add_or_power(Tensor tape, Tensor out, Tensor a, Tensor? b, float number) -> ()");
-  operators.define<write_last>("write_last(Tensor history, Tensor rows) -> ()");
+  operators.define<look_up>("look_up(Tensor out, Tensor x, Tensor table) -> ()");
   operators.define<add_input>("add_input(Tensor tape, Tensor placeholder, Tensor? value) -> ()");
-  operators.define<lengthen>("lengthen(Tensor[] histories) -> Tensor[]");
-  operators.define<bind>("bind(Tensor tape, Tensor?[] inputs) -> ()");
+  operators.define<bind>("bind(Tensor tape, Tensor?[] inputs) -> bool");
   operators.define<replay>("replay(Tensor tape, int first, int stop, bool profiled) -> ()");
   operators.define<unbind>("unbind(Tensor tape) -> ()");
+  const std::string sampling = "int[] banned, bool draws, float temperature, int top_k, float top_p, float min_p";
+  operators.define<sample>("sample(Tensor logits, " + sampling + ") -> Tensor");
+  operators.define<decode>("decode(Tensor tape, Tensor ids, Tensor logits, Tensor[] counters, int most, "
+                           "Tensor finished, int[] ends, int pad, bool profiled, " + sampling + ") -> Tensor");
 }
 
 }  // namespace

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <utility>
 #include <vector>
 
 namespace coquant {
@@ -28,7 +29,8 @@ class Lookahead {
     // Fetches a few lines; false if it is as far ahead as its cache allows.
     bool operator()(int64_t member, int64_t members) {
       const int64_t reached = plan_.reached_.load(std::memory_order_relaxed);
-      if (stream_ < reached) stream_ = reached, offset_ = 0;
+      const bool is_next_token = reached < std::exchange(last_reached_, reached);
+      if (stream_ < reached || is_next_token) stream_ = reached, offset_ = 0;
       if (stream_ >= plan_.size()) return false;
       int64_t ahead = offset_;
       for (int64_t i = reached; i < stream_; ++i) ahead += plan_.streams_[i].part(member, members).bytes;
@@ -43,7 +45,7 @@ class Lookahead {
    private:
     static constexpr int64_t kMostAhead = 1 << 20, kAtOnce = 1 << 11;
     const Lookahead& plan_;
-    int64_t stream_ = 0, offset_ = 0;
+    int64_t stream_ = 0, offset_ = 0, last_reached_ = 0;
   };
 
  private:

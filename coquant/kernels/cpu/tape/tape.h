@@ -11,7 +11,7 @@
 
 namespace coquant {
 
-// The tensors whose shapes change from one replay to the next: histories and masks.
+// The tensors whose shapes change from one replay to the next: the cache's buffers, and masks.
 using Inputs = std::vector<Tensor>;
 
 class Tape {
@@ -55,24 +55,30 @@ class Tape {
   }
   const Inputs& inputs() const { return inputs_; }
 
-  void bind(Inputs inputs) {
+  // False if a tensor has moved since the recording, which is then of no more use.
+  bool bind(Inputs inputs) {
     COQUANT_CHECK(inputs.size() == placeholders_.size(), "this tape takes ", placeholders_.size(), " inputs");
-    COQUANT_CHECK(constants_.in_place(), "a tensor has moved since this tape was recorded");
+    if (!constants_.in_place()) return false;
     inputs_ = std::move(inputs);
+    return true;
   }
   void unbind() { inputs_.clear(); }
 
-  void replay(int64_t first, int64_t stop, bool profiled) {
+  // Calls `work` in a parallel region, whose idle threads fetch the weights that `run` reads next.
+  template <class Work>
+  void with_threads(const Work& work) {
+    Team::lead(work, Lookahead::Reader(lookahead_));
+  }
+
+  void run(int64_t first, int64_t stop, bool profiled) {
     COQUANT_CHECK(0 <= first && stop <= size() && inputs_.size() == placeholders_.size(),
-                  "replay needs a bound tape, and steps that it has");
-    const auto run = [&] {
-      for (int64_t i = first; i < stop; ++i) {
-        const Event event(profiled ? start_event(steps_[i].name) : nullptr, stable::aoti_record_function_end);
-        lookahead_.reach(steps_[i].streams_read);
-        steps_[i].run(inputs_);
-      }
-    };
-    Team::lead(run, Lookahead::Reader(lookahead_));
+                  "a replay needs a bound tape, and steps that it has");
+    for (int64_t i = first; i < stop; ++i) {
+      const Event event(profiled ? start_event(steps_[i].name) : nullptr, stable::aoti_record_function_end);
+      lookahead_.reach(steps_[i].streams_read);
+      steps_[i].run(inputs_);
+    }
+    if (stop == size()) lookahead_.reach(0);
   }
 
  private:
