@@ -48,8 +48,8 @@ def check_adapter(model: PreTrainedModel, target: Path) -> None:
             raise ValueError("The model holds adapter layers of a PeftModel; save that instead.")
         if (target / ADAPTER_CONFIG).exists():
             raise ValueError(
-                f"{target} holds an adapter, which loading would apply to this model. Save to "
-                "another folder, or remove the adapter's files."
+                "The target holds an adapter, which loading would apply to this model. Save "
+                "elsewhere, or remove the adapter's files."
             )
         return
     if obstacle := _obstacle(model):

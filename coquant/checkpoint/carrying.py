@@ -1,7 +1,9 @@
 """Carries a model's companions from its source into a new checkpoint."""
 
+import os
 import re
 import shutil
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -44,7 +46,11 @@ def _mentioned(source: Path, names: set[str]) -> set[str]:
 def carry(source: Path, names: Iterable[str], staged: Path) -> None:
     """Byte for byte, through any links. What `staged` holds already takes their place."""
     for name in names:
-        if (source / name).is_dir():
+        if not os.access(source / name, os.R_OK):
+            warnings.warn(
+                f"{source / name} cannot be read, so it is not carried over.", stacklevel=1
+            )
+        elif (source / name).is_dir():
             (staged / name).mkdir(exist_ok=True)
             inner = {own for own in names_in(source / name) if own != "__pycache__"}
             carry(source / name, inner, staged / name)

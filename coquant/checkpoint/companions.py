@@ -93,7 +93,8 @@ def _saved_for_this_model(origin: Origin, source: Path | None, target: Path) -> 
 
 
 def _vocabulary(folder: Path) -> set[str]:
-    entries = settings_in(folder / "tokenizer.json").get("model", {}).get("vocab", ())
+    core = settings_in(folder / "tokenizer.json").get("model")
+    entries = core.get("vocab", ()) if isinstance(core, dict) else ()
     return set(map(str, entries.items() if isinstance(entries, dict) else entries))
 
 

@@ -1,5 +1,6 @@
 """Lets a repository of the hub be read as a folder."""
 
+import functools
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable
@@ -8,6 +9,7 @@ from pathlib import Path
 from huggingface_hub import HfApi, is_offline_mode
 
 Chooser = Callable[[Path], set[str]]  # picks names in a folder, and may read its small files
+_PATIENCE = 10  # seconds
 
 
 def mirror(folder: Path, files: Iterable[str], choose: Chooser, get: Callable[[str], str]) -> None:
@@ -35,19 +37,23 @@ def complete_snapshot(name: str, snapshot: Path, choose: Chooser) -> None:
     cached = f"models--{name.replace('/', '--')}", "snapshots"
     if snapshot.parts[-3:-1] != cached or is_offline_mode():
         return
-    api, cache, commit = HfApi(), snapshot.parents[2], snapshot.name
+    commit, cache = snapshot.name, snapshot.parents[2]
 
     def get(file: str) -> str:
-        return str(api.hf_hub_download(name, file, revision=commit, cache_dir=cache))
+        return str(HfApi().hf_hub_download(name, file, revision=commit, cache_dir=cache))
 
     try:
-        files = [file.rfilename for file in api.model_info(name, revision=commit).siblings or ()]
+        with tempfile.TemporaryDirectory() as folder:
+            mirror(Path(folder), _listing(name, commit), choose, get)
     except Exception as error:  # the hub's client passes on the errors of its own libraries
         warnings.warn(
-            f"The hub did not list the files of {name}, so only those that are downloaded already "
-            f"are carried over. ({type(error).__name__})",
-            stacklevel=2,
+            f"Only the files of {name} that are downloaded already are used, since the hub did not "
+            f"give the others ({type(error).__name__}).",
+            stacklevel=1,
         )
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        mirror(Path(folder), files, choose, get)
+
+
+@functools.cache
+def _listing(name: str, commit: str) -> list[str]:
+    files = HfApi().model_info(name, revision=commit, timeout=_PATIENCE).siblings
+    return [file.rfilename for file in files or ()]

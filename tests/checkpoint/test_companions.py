@@ -2,6 +2,7 @@
 
 import copy
 import os
+import shutil
 
 import pytest
 from cli.folders import POOLING, float_source, tree, write
@@ -78,6 +79,17 @@ def test_a_sibling_takes_nothing_over(model, tmp_path):
     with pytest.warns(UserWarning, match="another model, whose .*tokenizer.json"):
         quantized(tiny(seed=1, num_hidden_layers=1), "rtn").save_pretrained(tmp_path)
     assert not {"tokenizer.json", "modules.json", "pool/config.json"} & tree(tmp_path).keys()
+
+
+def test_a_source_that_is_damaged_or_gone_does_not_stop_a_save(tokenizer, tmp_path):
+    source = float_source(tmp_path / "source", tokenizer)
+    model = quantized(AutoModelForCausalLM.from_pretrained(source), "rtn")
+    (source / "LICENSE").symlink_to("nowhere")
+    with pytest.warns(UserWarning, match="LICENSE cannot be read"):
+        model.save_pretrained(tmp_path / "first")
+    shutil.rmtree(source)
+    model.save_pretrained(tmp_path / "second")
+    assert "tokenizer.json" in tree(tmp_path / "first").keys() - tree(tmp_path / "second").keys()
 
 
 def test_a_resized_model_does_not_get_the_old_tokenizer(source, tmp_path):

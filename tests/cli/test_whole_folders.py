@@ -37,7 +37,8 @@ def test_an_embedding_model_keeps_its_steps_and_loses_its_nominal_head(
     edit_json(source / "config.json", architectures=["BertForMaskedLM"])
     write(source, POOLING | {"sparse_linear.pt": "", "onnx/model.onnx": "", "README.md": ""})
     assert quantize(source, tmp_path / "out") == 0
-    assert "reads them: sparse_linear.pt." in capsys.readouterr().err
+    said = capsys.readouterr()
+    assert "reads them: sparse_linear.pt." in said.err and "cosine" in said.out
     before, after = tree(source), tree(tmp_path / "out")
     assert all(after[name] == before[name] for name in (*POOLING, "tokenizer.json"))
     assert "onnx/model.onnx" not in after

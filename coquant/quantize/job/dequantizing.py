@@ -50,6 +50,7 @@ def is_narrow(folder: Path, config: PreTrainedConfig) -> bool:
 def widen_config(config: PreTrainedConfig) -> PreTrainedConfig:
     config = copy.deepcopy(config)
     config.dtype = config.dtype if config.dtype in _WIDE else torch.bfloat16
+    vars(config).pop("transformers_weights", None)
     for owner in (config, config.get_text_config()):
         vars(owner).pop("quantization_config", None)
     return config

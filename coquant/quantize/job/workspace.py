@@ -246,15 +246,16 @@ class Workspace:
 
     def _measure(self, calibration: Calibration, quantizer: Quantizer, held_out: HeldOut) -> Loss:
         runner = quantizer.runner
-        if not runner.structure.head or has_decoder_side(quantizer.model):
-            return "it is no causal language model"
+        if has_decoder_side(quantizer.model):
+            return "it is an encoder-decoder"
         if not runner.skips:
             return "its blocks cannot run one at a time"
         windows = held_out()
         kinds = calibration.own_text.held_out() if calibration.own_text else {}
         if not windows and not kinds:
             return "calibration used all of the text"
-        loss = held_out_loss(runner, partial(self._stage, quantizer), windows, self.folder, kinds)
+        stages = partial(self._stage, quantizer)
+        loss = held_out_loss(runner, stages, windows, self.folder, kinds, seen=quantizer.batches)
         return loss | {ON_OWN_TEXT: not windows}
 
     def _stage(self, quantizer: Quantizer, stage: int) -> Packed:
