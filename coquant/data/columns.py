@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coquant.data.chats import SYSTEM_KEYS, TOOL_KEYS, Chat, chat_of
-from coquant.data.exchanges import CHAT_COLUMNS, normal_name, with_exchange
+from coquant.data.exchanges import CHAT_COLUMNS, TEXT_COLUMNS, normal_name, with_exchange
 from coquant.data.messages import DEEPEST, decoded, is_chat
 from coquant.data.pictures import is_file_name
 from coquant.data.skipping import Skipped
@@ -17,8 +17,7 @@ from coquant.data.skipping import Skipped
 Row = Mapping[Any, Any]
 Cell = str | Chat
 
-_TEXT_COLUMNS = ("text", "content")
-USUAL_COLUMNS = (*CHAT_COLUMNS, *_TEXT_COLUMNS)
+USUAL_COLUMNS = (*CHAT_COLUMNS, *TEXT_COLUMNS)
 TOKENS = "input_ids"
 _DWARFED = 3  # times as much text elsewhere, at which a column's name no longer vouches for it
 
@@ -36,7 +35,7 @@ def cells_of(row: Row, pairs: bool, prefix: str = "", depth: int = 0) -> Iterato
     while waiting:
         name, value = waiting.pop()
         value = plain(value)
-        if _last_word(name) not in _TEXT_COLUMNS and is_chat(messages := decoded(value)):
+        if _last_word(name) not in TEXT_COLUMNS and is_chat(messages := decoded(value)):
             value = messages
         if isinstance(value, Chat) or (isinstance(value, str) and value.strip()):
             yield name, value
@@ -122,8 +121,9 @@ def _only(samples: dict[str, list[Cell]]) -> list[str]:
 def _rivals(samples: dict[str, list[Cell]], chosen: list[str]) -> Counter[str]:
     """The characters of prose elsewhere, summed by outer column, since nested keys may be ids."""
     sizes: Counter[str] = Counter()
+    has_chats = any(isinstance(cell, Chat) for name in chosen for cell in samples[name])
     for name, cells in samples.items():
-        goes_with_chats = {*name.split(".")} & {*SYSTEM_KEYS, *TOOL_KEYS}
+        goes_with_chats = has_chats and {*name.split(".")} & {*SYSTEM_KEYS, *TOOL_KEYS}
         if name not in chosen and not goes_with_chats:
             sizes[name.partition(".")[0]] += prose_in(cells)
     return +sizes

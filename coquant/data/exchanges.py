@@ -8,6 +8,7 @@ from coquant.data.chats import Chat, chat_of
 from coquant.data.messages import Message, decoded, is_chat
 
 CHAT_COLUMNS = ("messages", "conversations", "conversation", "chat")
+TEXT_COLUMNS = ("text", "content")
 # Those that a row fills are joined in this order.
 _PROMPTS = (
     "instruction",
@@ -33,7 +34,9 @@ def with_exchange(row: Mapping[Any, Any]) -> Mapping[Any, Any]:
     """The row, with a document for each reply under `messages` in place of those columns. A row
     that has no such columns, or has its text or tokens already, is returned as it is."""
     cells = {normal_name(key): value for key, value in row.items()}
-    if not cells.keys() & _REPLIES or "input_ids" in cells or _side(cells.get("text")):
+    texts = (cells.get(name) for name in TEXT_COLUMNS)
+    has_text = any(isinstance(text, str) and len(text.split(maxsplit=1)) > 1 for text in texts)
+    if not cells.keys() & _REPLIES or "input_ids" in cells or has_text:
         return row
     prompts = {name: side for name in _PROMPTS if (side := _side(cells.get(name)))}
     replies = [side for name in _REPLIES if (side := _side(cells.get(name)))]

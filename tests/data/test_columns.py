@@ -25,6 +25,7 @@ def saved(folder, content):
         {"id": "doc-1", "data": {"text": LONG}},
         {"title": TITLE, "data": {"text": LONG, "kind": "a note"}},
         {"id": "0f" * 90, "source": {"story": LONG}},
+        {"title": TITLE, "instructions": [{"text": LONG}]},
         {"title": TITLE, "sections": [{"content": LONG}]},
         {"body": LONG, "meta": {"title": TITLE, "text": "By a sailor"}},
         {"text": LONG, "meta": {"title": TITLE}, "tags": ["a b"]},
