@@ -130,8 +130,6 @@ def held_out_windows(
     `seen` has images, they are batches with other images."""
     rows = sequences_of(seen)
     count = min(_HELD_OUT if model.can_generate() else _HELD_OUT_TEXTS, -(-len(rows) // 4))
-    if data is None:  # short ones, since each token costs a step
-        return sample_windows(model, 2 * count, min(window_length(model, seq_len), 128), seed + 1)
     with warnings.catch_warnings(action="ignore"):  # calibration has given them already
         length = window_length(model, seq_len)
         first, data = _peek(rows_of(data, characters_needed((len(rows) + count) * length)))
@@ -139,20 +137,13 @@ def held_out_windows(
         if used and not holds_tokens(first):
             pictures, _ = _read_documents(model, data, tokenizer, used + _HELD_OUT, length, seed)
             return _with_images(model, pictures[used:], tokenizer, math.inf, seed + 1, seen)
-        wanted = len(rows) + count
-        if not model.can_generate() and not holds_tokens(
-            first
-        ):  # its short texts fill a window's worth together
-            wanted = sum(map(len, rows)) // length + 2 * _HELD_OUT
-        more = make_batches(model, data, tokenizer, wanted, seq_len, seed + 1)
-    known = SeenText(rows)
-    fresh = [row for row in sequences_of(b for b in more if b.is_text) if _is_new(row, known)]
+        counts_tokens = not (model.can_generate() or holds_tokens(first))  # of its short texts
+        wanted = sum(map(len, rows)) // length + _HELD_OUT if counts_tokens else len(rows)
+        more = make_batches(
+            model, data, tokenizer, wanted + min(count, _HELD_OUT), seq_len, seed + 1
+        )
+    fresh = SeenText(rows).newest(sequences_of(batch for batch in more if batch.is_text))
     return fresh[:: max(1, len(fresh) // count)][:count]
-
-
-def _is_new(window: Tensor, known: SeenText) -> bool:
-    """Chats share their template and system prompt, so a part may have been seen."""
-    return len(window) > 1 and 2 * int(known.marks(window).sum()) < len(window) - 1
 
 
 def load_tokenizer(name: str, trust_remote_code: bool | None = None) -> Any:

@@ -28,6 +28,13 @@ class SeenText:
                 seen[start : start + self._span] = True
         return seen
 
+    def newest(self, windows: Sequence[Tensor]) -> list[Tensor]:
+        """Those of which nothing was seen. Chats share their template and system prompt, so failing
+        that, those of which most was not."""
+        counts = [(window, int(self.marks(window).sum())) for window in windows if len(window) > 1]
+        unseen = [window for window, seen in counts if not seen]
+        return unseen or [window for window, seen in counts if 2 * seen < len(window) - 1]
+
     def _runs(self, window: Tensor) -> list[int]:
         """A hash for each run, or one for a window that is shorter."""
         ids, span = window.tolist(), self._span

@@ -43,6 +43,12 @@ def test_held_out_text_is_new_text(llama, tokenizer, text):
     assert windows and all(tokenizer.decode(w[16:48]) not in calibrated for w in windows)
 
 
+def test_chats_are_held_out_despite_their_system_prompt(llama, tokenizer, text):
+    chats = [f"{text[:30]}: {text[start : start + 70]}" for start in range(100, 5000, 70)]
+    seen = make_batches(llama, chats, tokenizer, 8, 128, 0)
+    assert len(held_out_windows(llama, chats, tokenizer, seen, 128, 0)) == 2
+
+
 def test_short_sentences_count_where_tokens_are_words():
     lines = torch.randint(2000, 50000, (6, 9))
     assert SeenText([lines[torch.randint(6, (900,))].flatten()]).repeated_share > 0.8
