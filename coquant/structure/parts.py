@@ -144,10 +144,28 @@ def placeholders(model: PreTrainedModel, ids: Tensor) -> Tensor:
 
 def positions(model: PreTrainedModel) -> int | None:
     """The longest sequence that a transformers model takes."""
-    limit = getattr(model.config.get_text_config(decoder=True), "max_position_embeddings", None)
+    config = model.config.get_text_config(decoder=True)
+    limit = getattr(config, "max_position_embeddings", None)
     # RoBERTa's kind numbers its positions from after the padding token.
     table = getattr(getattr(model.base_model, "embeddings", None), "position_embeddings", None)
     skipped = getattr(table, "padding_idx", None)
     if limit is None or limit <= 0:  # XLNet says -1 for no limit
         return None
-    return limit if skipped is None else limit - skipped - 1
+    if skipped is not None:
+        return limit - skipped - 1
+    return min((_stretched(limit, rope) for rope in rope_settings(model)), default=limit)
+
+
+def rope_settings(model: PreTrainedModel) -> list[dict[str, Any]]:
+    """The parameters of RoPE: one set, one for each type of layer, or none."""
+    given = getattr(model.config.get_text_config(decoder=True), "rope_parameters", None) or {}
+    return [rope for rope in given.values() if isinstance(rope, dict)] or ([given] if given else [])
+
+
+def _stretched(limit: int, rope: dict[str, Any]) -> int:
+    """These kinds of scaling may leave the config's length as it was in training. The others, such
+    as Llama 3's, state the stretched one."""
+    if rope.get("rope_type") not in ("linear", "dynamic", "yarn"):
+        return limit
+    trained = rope.get("original_max_position_embeddings") or limit
+    return max(limit, int(trained * (rope.get("factor") or 1)))
