@@ -41,8 +41,11 @@ def principal_directions(rows: Tensor, count: int, generator: torch.Generator) -
 def _eigenvectors(matrix: Tensor) -> Tensor:
     try:
         return torch.linalg.eigh(matrix).eigenvectors
-    except torch.linalg.LinAlgError:  # float32 may not converge on many equal eigenvalues
-        return torch.linalg.eigh(matrix.cpu().double()).eigenvectors.float().to(matrix)
+    except (torch.linalg.LinAlgError, NotImplementedError):
+        # float32 may not converge on many equal eigenvalues, and Apple's GPUs have no such solver.
+        return (
+            torch.linalg.eigh(matrix.cpu().double()).eigenvectors.to(matrix.dtype).to(matrix.device)
+        )
 
 
 def reflector_onto(span: Tensor, first: int) -> Tensor:

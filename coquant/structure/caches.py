@@ -110,8 +110,10 @@ def _latent_layer(call: Call, key: Tensor) -> AttentionLayer | None:
 
 def _holds(cache: Cache, key: Tensor, value: Tensor) -> bool:
     def ends_alike(kept: Tensor | None, read: Tensor) -> bool:
-        is_history = kept is not None and kept.dim() == 4 and kept.numel() > 0
-        return is_history and torch.equal(kept[:, :, -1].nan_to_num(), read[:, :, -1].nan_to_num())  # type: ignore[index]
+        if kept is None or kept.dim() != 4 or not kept.numel():
+            return False
+        last = kept[:, :, -1].to(read.device)  # it may be another device's layer
+        return torch.equal(last.nan_to_num(), read[:, :, -1].nan_to_num())
 
     return any(
         ends_alike(getattr(layer, "keys", None), key) and ends_alike(layer.values, value)
