@@ -15,7 +15,7 @@ from coquant.runtime.decoding.decoder import Decoder
 from coquant.runtime.decoding.drafter import Drafter
 from coquant.runtime.decoding.sampler import Sampler
 from coquant.runtime.foreign import is_foreign
-from coquant.runtime.tape.native import Ending, sample
+from coquant.runtime.tape.native import Ending
 
 
 class Generation:
@@ -118,7 +118,7 @@ class Generation:
             self.scores += (scores,)
         if self.logits is not None:
             self.logits += (logits,)
-        tokens = sample(scores, self.sampler.at(self.ids.shape[1]))
+        tokens = self.sampler.pick(scores, self.ids.shape[1])
         if self.pad_token is None:
             return tokens
         return tokens.masked_fill_(self.finished[:, None], self.pad_token)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from torch import Tensor
 from transformers import (
     LogitsProcessorList,
     MinLengthLogitsProcessor,
@@ -13,7 +14,7 @@ from transformers import (
     TopPLogitsWarper,
 )
 
-from coquant.runtime.tape.native import Sampling
+from coquant.runtime.tape.native import Sampling, sample
 
 # In the order in which the native sampler applies them.
 _WARPERS = {
@@ -49,6 +50,10 @@ class Sampler:
         """For the token that follows `length` others."""
         banned = [token for least, tokens in self._bans if length < least for token in tokens]
         return self._sampling._replace(banned=banned)
+
+    def pick(self, scores: Tensor, length: int) -> Tensor:
+        """`[batch, vocabulary]`, as `in_python` has left them -> `[batch, 1]`."""
+        return sample(scores, self.at(length))
 
     def changes_after(self, length: int) -> list[int]:
         """The lengths at which `at` starts to give another answer."""
