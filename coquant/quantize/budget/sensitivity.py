@@ -25,6 +25,7 @@ from coquant.recipes import Recipe
 from coquant.solver.costs import Profile
 from coquant.solver.curvature import Curvature
 from coquant.structure.parts import Batch, Site, placeholders
+from coquant.structure.watching import is_decoder
 
 TOKENS, LENGTH = 1024, 128  # of a batch, and the least that is measured
 MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
@@ -40,8 +41,9 @@ Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state th
 def measure_sensitivities(
     runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
 ) -> Sensitivities:
-    """Each block's curvatures go to the store. A model without a head has no loss to measure."""
-    chosen = _short_batches(batches) if runner.structure.head and runner.skips else []
+    """Each block's curvatures go to the store. An encoder's loss is its outputs' error."""
+    has_loss = runner.skips and (runner.structure.head or not is_decoder(runner.model))
+    chosen = _short_batches(batches) if has_loss else []
     if not (chosen and needs_sensitivities(recipe)):
         return Sensitivities()
     return _BackwardPass(runner, chosen, recipe, store).run()
@@ -109,7 +111,10 @@ class _BackwardPass:
             for depth in depths:
                 self.runner.advance(depth, self.runner.copy(depth), self.batches, self.store)
                 progress.update()
-            self._head()
+            if self.structure.head:
+                self._head()
+            else:
+                self._outputs()
             for depth in reversed(depths):
                 self.store.drop(depth + 1)
                 self._backward(depth)
@@ -122,12 +127,26 @@ class _BackwardPass:
     def _states(self, depth: int, index: int) -> States:
         return self.store.get(self.runner.needs(depth), index)
 
+    def _differentiable_runner(self) -> BlockRunner:
+        if any(p.is_inference() and not p.is_meta for p in self.model.parameters()):
+            return replace(self.runner, model=copy_tree(self.model, _differentiable))
+        return self.runner
+
+    def _outputs(self) -> None:
+        """Along random directions, the gradient's square estimates the outputs' squared error."""
+        runner, generator = self._differentiable_runner(), seeded(self.recipe, "labels")
+        for index, batch in enumerate(self.batches):
+            states = _tracked(self._states(len(self.structure.blocks), index))
+            with torch.enable_grad():
+                final = runner.output(batch, states)[0]
+            slope = torch.randn(final.shape, generator=generator).to(final)
+            _propagate([final], [slope], states, [], self.gradients[index])
+
     def _head(self) -> None:
         """With labels drawn from the model itself, the gradient's square estimates the KL."""
-        runner, name, depth = self.runner, self.structure.head, len(self.structure.blocks)
+        runner, name = self._differentiable_runner(), self.structure.head
+        depth = len(self.structure.blocks)
         assert name is not None
-        if any(p.is_inference() and not p.is_meta for p in self.model.parameters()):
-            runner = replace(runner, model=copy_tree(self.model, _differentiable))
         weight = stored(self.model.get_submodule(name), "weight")
         generator, inputs = seeded(self.recipe, "labels"), []
         variance = torch.zeros(len(weight), device=runner.device)  # of each logit's gradient
