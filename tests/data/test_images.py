@@ -235,3 +235,26 @@ def test_the_commands_take_a_folder_of_images(processor, folder, tmp_path, capsy
     command = ["eval", tmp_path / "packed", "--against", source, "--samples", 2, *options]
     assert main(list(map(str, command))) == 0
     assert 0.3 < json.loads(capsys.readouterr().out)["kl"] / held_out["kl"] < 3
+
+
+@torch.no_grad()
+def test_a_tower_for_sound_is_packed_as_well():
+    tower = {
+        "d_model": 32,
+        "encoder_layers": 1,
+        "encoder_attention_heads": 2,
+        "encoder_ffn_dim": 64,
+    }
+    tower |= {"num_mel_bins": 8, "max_source_positions": 32}
+    text = tiny("Qwen2").config.to_dict()
+    config = transformers.Qwen2AudioConfig(
+        audio_config=tower, text_config=text, audio_token_id=IMAGE
+    )
+    model = transformers.Qwen2AudioForConditionalGeneration(config).eval()
+    batch = processed() | {"input_features": torch.randn(8, 8, 64)}
+    batch["feature_attention_mask"] = torch.ones(8, 64, dtype=torch.long)
+    del batch["pixel_values"]
+    expected = model(**batch).logits
+    quantize_(model, coquant.coquant_config(coquant.calibrate(model, batch), **EIGHT_BITS))
+    assert sum("audio_tower" in name for name in packed_names(model)) == 6
+    assert distance(model(**batch).logits, expected) < 0.05
