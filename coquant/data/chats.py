@@ -56,6 +56,8 @@ def render(chat: Chat, tokenizer: PreTrainedTokenizerBase) -> tuple[str, list[Sk
         except Exception as error:  # templates raise their own kinds
             errors.append(error)
             continue
+        if _is_written_out(messages[0]["content"], text, tokenizer.bos_token):
+            return "".join(message["content"] for message in messages), chat.skipped
         if not _shows_python(text, messages):
             return text, [*chat.skipped, *_unwritten(text, messages, chat.tools, text_of)]
     raise ValueError(f"The model's chat template refuses a conversation: {errors[0]}")
@@ -87,6 +89,12 @@ def _with_text_arguments(message: Message) -> Message:
         call | {"function": spelled(call["function"])} for call in message.get("tool_calls", ())
     ]
     return message | {"tool_calls": calls} if calls else message
+
+
+def _is_written_out(prompt: str, text: str, start_token: str | None) -> bool:
+    """Whether a prompt had been through the template before, and so opens as `text` does."""
+    opening = text.partition(prompt)[0].strip() if prompt.strip() else ""
+    return any(own and prompt.startswith(own) for own in (start_token, opening))
 
 
 def _shows_python(text: str, messages: list[Message]) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 from coquant.data.chats import Chat, chat_of
 from coquant.data.messages import Message, decoded, is_chat
+from coquant.data.skipping import Skipped
 
 CHAT_COLUMNS = ("messages", "conversations", "conversation", "chat")
 TEXT_COLUMNS = ("text", "content")
@@ -39,6 +40,8 @@ def with_exchange(row: Mapping[Any, Any]) -> Mapping[Any, Any]:
     if not cells.keys() & _REPLIES or "input_ids" in cells or has_text:
         return row
     prompts = {name: side for name in _PROMPTS if (side := _side(cells.get(name)))}
+    chats = [name for name, side in prompts.items() if isinstance(side, list)]
+    prompts = {chats[0]: prompts[chats[0]]} if chats else prompts
     replies = [side for name in _REPLIES if (side := _side(cells.get(name)))]
     if isinstance(request := cells.get("request"), Mapping):
         cells |= request  # for its tools
@@ -48,7 +51,7 @@ def with_exchange(row: Mapping[Any, Any]) -> Mapping[Any, Any]:
         found = [reply if isinstance(reply, str) else chat_of(reply, cells) for reply in replies]
     else:
         return row
-    used = (*prompts, *_REPLIES, "history")
+    used = (*prompts, *chats, *_REPLIES, "history")
     return {key: v for key, v in row.items() if normal_name(key) not in used} | {"messages": found}
 
 
@@ -82,9 +85,10 @@ def _document(prompts: dict[str, Side], reply: Side, cells: dict[str, Any]) -> s
         asked = [*_history(cells.get("history")), {"role": "user", "content": "\n\n".join(texts)}]
     answer = [{"role": "assistant", "content": reply}] if isinstance(reply, str) else reply
     chat = chat_of(asked, cells)
-    if chat.messages[-1] == answer[0]:
-        return chat
     rest = chat_of(answer)
+    if chat.messages[-1]["role"] == "assistant":  # it has its reply already
+        others = Skipped("replies beside finished chats", int(chat.messages[-1:] != rest.messages))
+        return chat._replace(skipped=[*chat.skipped, others])
     return chat._replace(
         messages=chat.messages + rest.messages, skipped=chat.skipped + rest.skipped
     )

@@ -189,6 +189,7 @@ BOTH = f"{ONE}\n\n[user]When is it?[assistant]No."
         ({"instruction": "Say it", "output": "At noon.", "text": "As written."}, "As written."),
         ({"prompt": "When is it?", "completion": "At noon.", "kind": "a b"}, ONE),
         ({"prompt": "The sky is", "completion": " blue."}, "The sky is blue."),
+        ({"prompt": "[user]When is it?[assistant]", "completion": "At noon."}, ONE),
         ({"prompt": [ASK], "completion": [GOOD]}, ONE),
         ({"messages": [ASK], "response": "At noon."}, ONE),
         ({"messages": [ASK, GOOD], "response": "At noon."}, ONE),
@@ -209,6 +210,13 @@ def test_prompts_are_read_with_their_replies(read, template, tmp_path, row, show
         forms.append(tmp_path / "a.csv")
     for data in forms:
         assert read(data) == f"{shown}\n\n{shown}"
+
+
+def test_what_lies_beside_a_chat_is_counted(read, template):
+    with pytest.warns(UserWarning, match="1 replies beside finished chats"):
+        assert read([{"messages": [ASK, GOOD], "response": "ok"}]) == ONE
+    with pytest.warns(UserWarning, match="column 'context', which has more text"):
+        assert read([{"messages": [ASK], "context": "Tides. " * 99, "response": "At noon."}]) == ONE
 
 
 def test_columns_can_be_named_as_a_prompt_and_a_reply(tmp_path):
