@@ -239,6 +239,8 @@ def test_a_model_with_its_own_code(llama, tmp_path, config):
     with pytest.raises(CheckpointError, match="trust_remote_code=True"):
         LlamaForCausalLM.from_pretrained(folder)
     assert_reopens(model, folder, trust_remote_code=True)
+    coquant.load(folder, trust_remote_code=True).save_pretrained(again := tmp_path / "again")
+    assert contents(again) == contents(folder)
     model.config.save_pretrained(folder)
     assert_reopens(model, folder, trust_remote_code=True)
 
