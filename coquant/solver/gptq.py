@@ -156,7 +156,7 @@ def _search(w: Tensor, factor: Tensor | None, bits: int) -> tuple[Tensor, Tensor
     states = w.new_zeros(w.shape[1], dtype=torch.int32)
     if factor is None:
         picks, _ = viterbi(w, states, table, len(w))
-        return picks.to(torch.uint8) % 2**bits, table.take(picks.long())
+        return picks.to(torch.uint8) % 2**bits, _take(table, picks)
     error = w  # the weights, until their turn has come
     branches, levels = torch.empty_like(w, dtype=torch.uint8), torch.empty_like(w)
     for start in range(0, len(w), _SEARCH_BLOCK):
@@ -168,8 +168,14 @@ def _search(w: Tensor, factor: Tensor | None, bits: int) -> tuple[Tensor, Tensor
             targets = error[seen] + _making_up(factor[seen, seen], own)
             picks, states = viterbi(targets, states, table, len(error[kept]))
             branches[kept] = picks
-            error[kept] -= torch.take(table, picks.long(), out=levels[kept])
+            levels[kept] = _take(table, picks)
+            error[kept] -= levels[kept]
     return branches & 2**bits - 1, levels
+
+
+def _take(table: Tensor, index: Tensor) -> Tensor:
+    """`torch.take`, which Apple's GPUs lack."""
+    return table.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
 def _round(w: Tensor, factor: Tensor | None, bits: int) -> tuple[Tensor, Tensor]:
@@ -202,13 +208,13 @@ class _Grid:
         self.table = levels[(halves[:, None] - levels).abs().argmin(1)]
 
     def nearest(self, x: Tensor) -> Tensor:
-        return self.at(self.places(x))
+        return self.at(self.places(x).flatten()).view(x.shape)
 
     def places(self, x: Tensor) -> Tensor:
         return x.mul(self.PLACES_PER_LEVEL).add_(256)
 
     def at(self, places: Tensor, out: Tensor | None = None) -> Tensor:
-        return torch.take(self.table, places.clamp_(0, 511).long(), out=out)
+        return torch.index_select(self.table, 0, places.clamp_(0, 511).long(), out=out)
 
     def best_scale(self, w: Tensor) -> Tensor:
         """The best of some clips under the 2.4-norm, judged on each output's histogram."""
