@@ -68,6 +68,7 @@ _DEFAULT = Recipe(
     two_sided=True,
     unshrink=True,
     damp_by_data=True,
+    trellis=True,
 )
 _PLAIN = Recipe("gptq", high_fraction=0, basis="permutation", mixing=False, fold_gains=False)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from coquant.formats.trellis import BRANCH_DELAYS, MEMORY, MIRROR_DELAYS
+from coquant.kernels.cpu.build import backend
 
 _STATES = 2**MEMORY
 
@@ -15,6 +16,8 @@ def viterbi(targets: Tensor, states: Tensor, levels: Tensor, kept: int) -> tuple
     Gives the path's first `kept` steps, as int32 indices `[kept, outputs]` into the flattened
     levels, and the states after them. The other steps only show where it is good to end.
     """
+    if targets.device.type == "cpu" and backend() != "reference":
+        return torch.ops.coquant_cpu.viterbi.default(targets, states, levels, kept)
     return reference_viterbi(targets, states, levels, kept)
 
 
