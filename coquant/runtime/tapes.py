@@ -99,6 +99,7 @@ class Tapes:
         self.steps[call.key] = step
         while len(self.steps) > 1 and self._are_too_many():
             del self.steps[next(iter(self.steps))]
+        self.forget_if_changed(model)
         return step
 
     def _are_too_many(self) -> bool:

@@ -10,6 +10,7 @@ import torch
 from replaying import ON_THE_FAST_PATH, eagerly
 from transformers import DynamicCache, LogitsProcessorList, StoppingCriteriaList
 
+from bench.lib.tiny_models import tiny_model
 from changes import CHANGES
 from coquant.models.activation_bits import set_activation_bits
 from coquant.runtime.decoding.drafter import Drafter
@@ -93,13 +94,13 @@ def test_scores_that_are_no_distribution_are_refused(bad):
         sample(logits, Sampling(draws=True))
 
 
-def test_a_plain_call_checks_the_model_once_and_stays_native(model):
+def test_a_plain_call_checks_the_model_around_the_prompt_and_stays_native(model):
     generate(model)
     holds = mock.patch.object(Snapshot, "holds", autospec=True, side_effect=Snapshot.holds)
     decode = mock.patch.object(TapedStep, "decode", autospec=True, side_effect=TapedStep.decode)
     with holds as checks, decode as runs:
         assert generate(model, max_new_tokens=200, do_sample=True)[0].shape == (1, 205)
-    assert checks.call_count == 1 and 0 < runs.call_count < 100
+    assert checks.call_count == 2 and 0 < runs.call_count < 100
 
 
 @pytest.mark.parametrize("family", ["Mistral", "GPT-2", "Qwen3-MoE"])
@@ -200,6 +201,20 @@ def test_a_change_between_tokens_takes_effect(change, packed_llama):
     with eagerly():
         assert torch.equal(got, run())
         assert not torch.equal(got, generate(packed_llama, do_sample=True)[0])
+
+
+@pytest.mark.filterwarnings("ignore:This model decodes in eager")
+@pytest.mark.parametrize("kind", ["state in its modules", "dynamic rope"])
+def test_a_model_that_changes_itself(kind):
+    if kind == "dynamic rope":
+        rope = {"rope_type": "dynamic", "factor": 2.0, "rope_theta": 1e4}
+        model = quantized(
+            tiny(max_position_embeddings=12, rope_parameters=rope), data=tokens(64, 8)
+        )
+    else:
+        model = quantized(tiny_model("recurrent_gemma"), data=tokens() % 100)
+    for length in (5, 14, 5):
+        assert_as_before(model, tokens(1, length) % 100, max_new_tokens=10, do_sample=True)
 
 
 def test_an_interrupt_stops_native_decoding_and_leaves_a_good_cache(model):

@@ -5,6 +5,7 @@ import inspect
 import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -12,10 +13,12 @@ import torch
 from replaying import ON_THE_FAST_PATH, eagerly
 from torch import nn
 from transformers import BartConfig, BartForConditionalGeneration, StaticCache, pipeline
+from transformers.models.llama.modeling_llama import LlamaRMSNorm
 
 import coquant
 from bench.lib.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
+from coquant.runtime.tape.recorder import Tape
 from coquant.runtime.tape.step import TapedStep
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
 from old_transformers import CACHE, FLOAT_CACHE
@@ -157,10 +160,34 @@ def test_generate(options, model, replays):
     assert len(replays) >= 9
 
 
+def test_a_model_of_recurrent_states_alone_generates(replays):
+    model = quantized(tiny_model("mamba"), data=tokens() % 100)
+    run = partial(
+        model.generate,
+        tokens(3, 6) % 100,
+        attention_mask=PADDED[:, :6],
+        min_new_tokens=6,
+        max_new_tokens=6,
+    )
+    got = run()
+    with eagerly():
+        assert torch.equal(got, run()) and len(replays) == 4
+
+
 def test_a_loaded_model_in_a_pipeline(model, tokenizer, tmp_path, replays):
     model.save_pretrained(tmp_path)
     pipeline("text-generation", coquant.load(tmp_path), tokenizer=tokenizer)("Hi", max_new_tokens=6)
     assert len(replays) == 4
+
+
+@pytest.mark.parametrize("width", [5, 100, 576, 2048, 9000])
+def test_a_norm_of_any_width_gives_the_eager_bits(width):
+    norm, x, tape = LlamaRMSNorm(width), torch.randn(40, width), Tape()
+    output = tape.record(partial(norm, x))
+    x.normal_()
+    with tape.bound([]):
+        tape.replay()
+    assert torch.equal(output, norm(x)) and tape.is_native
 
 
 def test_a_block_has_four_quantizers(model):

@@ -44,6 +44,7 @@ class Decoder:
         self.positions: Tensor | None = self.settings.pop("position_ids", None)
         self.fed = 0  # tokens since then
         self.buffers: CacheBuffers | None = None
+        self.is_checked = False  # whether the model is known to be as its tapes have it
         self._keys: dict[int, Hashable] = {}  # of the tapes, by their tokens
         self._windows: list[Any] = []  # the sliding layers that keep more than they need
 
@@ -58,6 +59,7 @@ class Decoder:
         if logits is None:
             self.commit()
             output = self.model(**self._arguments(tokens, wanted))
+            self.is_checked = False  # a forward pass may change the model
             self.cache = output.get(CACHE, self.cache)
             logits = output.logits
         self.fed += tokens.shape[1]
@@ -111,6 +113,9 @@ class Decoder:
             return None
         key = self._key(tokens, wanted)
         with tapes.lock:
+            if not self.is_checked:
+                tapes.forget_if_changed(model)
+                self.is_checked = True
             if (step := tapes.take(key)) is None:
                 return None
             with suppress(Outdated):

@@ -24,7 +24,11 @@ _OTHER_DRAFTS = ("assistant_early_exit", "assistant_ensemble_weight", "speculati
 
 class FastDecoding(OwnLoop, FastPath):
     def coquant_generate(self, request: Request) -> object | None:
-        if not _is_plain_decoder(self) or not _is_plain_request(request) or not may_replay():
+        if not request.input_ids.is_cpu or self.device.type != "cpu" or not may_replay():
+            return None
+        if request.config.use_cache and request.options.get(CACHE) is None:
+            self.coquant_tapes.warn_once("it keeps its state in no cache of transformers' kind")
+        if not _is_plain_decoder(self) or not _is_plain_request(request):
             return None
         if request.is_assisted and not _is_plain_speculation(request):
             return None
@@ -46,7 +50,7 @@ def _is_plain_request(request: Request) -> bool:
         return False
     if request.options.get("synced_gpus") or _asks_for(request, _OTHER_OUTPUTS):
         return False
-    return request.input_ids.is_cpu and all(
+    return all(
         type(value) in PLAIN or (name in _PROMPT_TENSORS and type(value) is Tensor and value.is_cpu)
         for name, value in arguments.items()
     )

@@ -58,7 +58,7 @@ class Generation:
         try:
             if self.drafter is not None:
                 self._speculate(decoder, self.drafter)
-            while self._goes_on():
+            while self._goes_on(decoder):
                 self._append(self._next_tokens(decoder))
         finally:
             decoder.close()
@@ -69,9 +69,9 @@ class Generation:
         kept: dict[str, Any] = {"scores": self.scores, "logits": self.logits, CACHE: decoder.cache}
         return GenerateDecoderOnlyOutput(sequences=self.ids, **kept)
 
-    def _goes_on(self) -> bool:
+    def _goes_on(self, decoder: Decoder) -> bool:
         if self.runs_user_code:  # which may have changed the model
-            self.model.coquant_tapes.forget_if_changed(self.model)
+            decoder.is_checked = False
         return not self.finished.all()
 
     def _next_tokens(self, decoder: Decoder) -> Tensor:
@@ -91,7 +91,7 @@ class Generation:
         the draft has guessed it, the next token's logits are already there."""
         decoder.allow_rewinding()
         text = self.ids[0].tolist()
-        while self._goes_on():
+        while self._goes_on(decoder):
             length = len(text)
             draft = drafter.propose(text, self.max_length - length)
             size = len(draft) + 1

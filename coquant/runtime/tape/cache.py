@@ -48,6 +48,10 @@ def has_rows(layer: Layer) -> bool:
     return isinstance(keys, Tensor) and keys.dim() == 4
 
 
+def holds_rows(cache: Cache) -> bool:
+    return any(map(has_rows, decoder_half(cache).layers))
+
+
 def recurrent_layers(cache: Cache) -> list[Layer]:
     return [layer for layer in decoder_half(cache).layers if type(layer) in RECURRENT_LAYERS]
 
@@ -75,7 +79,9 @@ def cache_kind(cache: Cache) -> Hashable:
     """All that a recording may learn about a cache."""
     own = decoder_half(cache)
     if type(own) not in (DynamicCache, StaticCache) or own.offloading:
-        raise Untapeable(f"its {type(own).__name__} is offloaded, or is of a class of its own")
+        raise Untapeable(
+            f"its cache is offloaded, or is of a class of its own ({type(own).__name__})"
+        )
     kinds = tuple(map(type, own.layers))
     for kind in set(kinds) - ROW_LAYERS - RECURRENT_LAYERS:
         raise Untapeable(f"its cache has a {kind.__name__}")

@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers import Cache
 
 from coquant.cache.interface import CACHE_KEYWORDS, MOST_DECODED
-from coquant.runtime.tape.cache import cache_kind, is_empty, recurrent_layers
+from coquant.runtime.tape.cache import cache_kind, holds_rows, is_empty, recurrent_layers
 from coquant.runtime.tape.errors import Untapeable
 
 PLAIN = frozenset({type(None), bool, int, float, str})
@@ -23,7 +23,7 @@ class Call:
     cache_keyword: str
     batch: int
     tokens: int
-    padding_keyword: str
+    padding_keyword: str | None  # None if the mask is an argument like any other
     padding: Tensor | None = None  # the attention mask, [batch, length]
     encoder_outputs: Any = None
     encoder_padding: Tensor | None = None
@@ -54,11 +54,19 @@ class Call:
         return None if tokens > 1 and recurrent_layers(cache) else call
 
     def _sort(self, arguments: dict[str, Any]) -> None:
-        rest = {name: value for name, value in arguments.items() if name not in _UNREAD}
+        rest: dict[Any, Any] = {
+            name: value for name, value in arguments.items() if name not in _UNREAD
+        }
         del rest[self.cache_keyword]
         if rest.get("output_attentions"):
             raise Untapeable("it is asked for the attention's weights")
-        self.padding = _padding(rest.pop(self.padding_keyword, None))
+        kind = cache_kind(self.cache)
+        self.padding = _padding(rest.get(self.padding_keyword))
+        # A model with only recurrent states may take the mask of just the step's own tokens.
+        if holds_rows(self.cache) or (self.padding is not None and self.padding.shape[1] > 1):
+            rest.pop(self.padding_keyword, None)
+        else:
+            self.padding_keyword = None
         self.encoder_outputs = rest.pop("encoder_outputs", None)
         encoder = None
         if self.encoder_outputs is not None:
@@ -75,7 +83,7 @@ class Call:
                 raise Untapeable(f"its argument {name} is a {type(value).__name__}")
         shapes = frozenset((name, x.dtype, x.shape) for name, x in self.tensors.items())
         values = frozenset((name, type(x), x) for name, x in self.settings.items())
-        self.key = self.cache_keyword, cache_kind(self.cache), shapes, values, encoder
+        self.key = self.cache_keyword, kind, self.padding_keyword, shapes, values, encoder
 
 
 def _padding(mask: object) -> Tensor | None:

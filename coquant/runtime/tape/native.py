@@ -1,5 +1,6 @@
 """The half of a tape that `kernels/cpu/tape` implements."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -43,6 +44,15 @@ def sample(logits: Tensor, sampling: Sampling) -> Tensor:
 def reserve(caches: list[Tensor], tokens: int) -> list[Tensor]:
     """Each tensor of keys or values, followed by rows that nobody else can see."""
     return _ops.reserve.default(caches, tokens) if caches else []
+
+
+@functools.cache
+def _has_atens_mean(width: int) -> bool:
+    """Whether the step `mean` adds up rows of this width in the order of this torch on this CPU."""
+    rows = torch.randn(64, width, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
+    own = rows.new_empty(len(rows))
+    _ops.mean.default(own, rows)
+    return torch.equal(own, rows.mean(-1))
 
 
 class NativeTape:
@@ -92,6 +102,16 @@ class NativeTape:
         with torch.inference_mode():
             _ops.call.default(self.handle, schema.name, schema.overload_name, **vars(spelling))
         return True
+
+    def has_atens_mean(self, width: int) -> bool:
+        self.set_recording(False)
+        try:
+            return _has_atens_mean(width)
+        finally:
+            self.set_recording(True)
+
+    def mean(self, out: Tensor, x: Tensor) -> None:
+        _ops.mean.default(out, x)
 
     def look_up(self, out: Tensor, x: Tensor, table: Tensor) -> None:
         _ops.look_up.default(out, x, table)

@@ -106,6 +106,9 @@ def _record_arithmetic(
 def _record_mean(
     tape: NativeTape, out: Tensor, x: Tensor, dims: object, keepdim: object = False
 ) -> bool:
+    if dims == [-1] and x.is_contiguous() and tape.has_atens_mean(x.shape[-1]):
+        tape.mean(out, x)
+        return True
     count = torch.tensor(x.numel() // out.numel(), dtype=torch.float32)
     if not tape.call(aten.sum.IntList_out, (x, dims, keepdim, None, out)):
         return False

@@ -34,8 +34,11 @@ class TapedStep:
         self.proxy.load(buffers, call.encoder_padding)
         self.inputs = {name: x.detach().contiguous().clone() for name, x in call.tensors.items()}
         cache = self.proxy.cache(buffers)
-        # Padding even in place of None, for which some models would make a mask of the full length.
-        proxies = {call.cache_keyword: cache, call.padding_keyword: self.proxy.padding}
+        proxies = {call.cache_keyword: cache}
+        if (
+            call.padding_keyword
+        ):  # even for None, which some models replace by a mask of full length
+            proxies[call.padding_keyword] = self.proxy.padding
         marks = {id(cache): _THE_CACHE}
         if call.encoder_outputs is not None:
             proxies |= self._encoder_proxies(call)

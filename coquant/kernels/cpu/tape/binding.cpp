@@ -48,6 +48,18 @@ bool arithmetic(const std::string& name, const Tensor& out, const Tensor& a, con
   });
 }
 
+// Over the last dimension, in float32.
+void mean(const Tensor& out, const Tensor& x) {
+  const int64_t width = x.size(-1), rows = out.numel();
+  COQUANT_CHECK(out.is_cpu() && out.dtype() == kFloat && out.is_contiguous() && rows * width == x.numel(),
+                "the means of ", x, " do not fit ", out);
+  Arguments in;
+  launch("coquant::mean",
+         [=, from = in.exact<float>(x, "x", kFloat, x.sizes()), to = in.result<float>(out)](const Inputs&) {
+           for (int64_t row = 0; row < rows; ++row) to[row] = cascade_sum(from + row * width, width) / width;
+         });
+}
+
 // A function of one 16-bit float, from the table of its results for every bit pattern.
 void look_up(const Tensor& out, const Tensor& x, const Tensor& table) {
   COQUANT_CHECK(x.dtype().bytes() == 2 && out.is_contiguous(), "a table maps 16-bit values to a contiguous result");
@@ -159,6 +171,7 @@ void register_tape(const stable::Operators& operators) {
   operators.define<call>("call(Tensor tape, str name, str overload, str kinds, Tensor[] tensors, int[] integers, "
                          "float[] floats, str[] strings) -> ()");
   operators.define<add_or_power>("add_or_power(Tensor tape, Tensor out, Tensor a, Tensor? b, float number) -> ()");
+  operators.define<mean>("mean(Tensor out, Tensor x) -> ()");
   operators.define<look_up>("look_up(Tensor out, Tensor x, Tensor table) -> ()");
   operators.define<add_input>("add_input(Tensor tape, Tensor placeholder, Tensor? value) -> ()");
   operators.define<bind>("bind(Tensor tape, Tensor?[] inputs) -> bool");
