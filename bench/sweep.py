@@ -131,7 +131,7 @@ def try_type(model_type: str) -> Outcome:
         round(_packed_share(blocks), 3),
         round(error, 3),
         _cache_kind(cache),
-        _is_taped(loaded),
+        _is_replayed(loaded),
     )
 
 
@@ -149,9 +149,9 @@ def _packed_share(blocks: list[nn.Module]) -> float:
     return sum(p.numel() for p in packed) / sum(p.numel() for p in matrices)
 
 
-def _is_taped(model: nn.Module) -> bool:
-    tapes = vars(model).get("coquant_tapes")
-    return tapes is not None and any(tapes.steps.values())
+def _is_replayed(model: nn.Module) -> bool:
+    plans = vars(model).get("coquant_plans")
+    return plans is not None and bool(plans.steps)
 
 
 def _cache_kind(cache: Any) -> str:

@@ -11,7 +11,7 @@ from coquant._compat import pytorch
 from coquant.models.upcasting import upcasting
 from helpers import python, tokens
 
-SPEEDUPS = pytorch.TAPING, pytorch.COMPILING, pytorch.UPCASTING
+SPEEDUPS = pytorch.REPLAYING, pytorch.COMPILING, pytorch.UPCASTING
 IMPORT_WITHOUT = """
 import pkgutil
 def nothing(path): raise AttributeError(path)
@@ -48,21 +48,21 @@ def test_the_import_needs_none_and_a_use_names_what_is_missing():
     assert "torch._decomp.core_aten_decompositions" in error
 
 
-def test_decoding_without_tapes(packed_llama, lose):
+def test_decoding_without_plans(packed_llama, lose):
     expected = packed_llama.generate(tokens(1, 4), max_new_tokens=4)
     model = copy.deepcopy(packed_llama)
-    lose(pytorch.TAPING)
+    lose(pytorch.REPLAYING)
     results, said = our_warnings(lambda: model.generate(tokens(1, 4), max_new_tokens=4))
     assert len(said) == 1 and all(torch.equal(result, expected) for result in results)
-    assert not model.coquant_tapes.steps
+    assert not model.coquant_plans.steps
 
 
-def test_a_python_that_hides_changes_gets_no_tapes(monkeypatch):
-    assert pytorch.TAPING.is_available
-    monkeypatch.delitem(vars(pytorch.TAPING), "is_available")
+def test_a_python_that_hides_changes_gets_no_plans(monkeypatch):
+    assert pytorch.REPLAYING.is_available
+    monkeypatch.delitem(vars(pytorch.REPLAYING), "is_available")
     monkeypatch.setattr(pytorch, "dict_version", lambda _: 1)
     with pytest.warns(UserWarning, match="does not report changes"):
-        assert not pytorch.TAPING.is_available
+        assert not pytorch.REPLAYING.is_available
 
 
 def test_compile_gives_the_model_itself(packed_llama, lose):

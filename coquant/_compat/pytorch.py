@@ -43,7 +43,7 @@ def _misses_changes() -> str | None:
     return "this Python does not report changes to a model. Install its newest patch release."
 
 
-TAPING = Speedup("coquant decodes in eager PyTorch", _misses_changes)
+REPLAYING = Speedup("coquant decodes in eager PyTorch", _misses_changes)
 COMPILING = Speedup("coquant.compile leaves models uncompiled", _misses_changes)
 UPCASTING = Speedup("coquant leaves a float model's products in half precision")
 
@@ -102,18 +102,18 @@ detect_fake_mode = private("torch._guards:detect_fake_mode")
 Decompositions = Mapping[OpOverload, Callable[..., object]]
 
 
-def _for_tapes_and_graphs(path: str) -> Any:
-    return private(TAPING.needs(COMPILING.needs(path)))
+def _for_plans_and_graphs(path: str) -> Any:
+    return private(REPLAYING.needs(COMPILING.needs(path)))
 
 
 GLOBAL_HOOKS = (
-    _for_tapes_and_graphs("torch.nn.modules.module:_global_forward_pre_hooks"),
-    _for_tapes_and_graphs("torch.nn.modules.module:_global_forward_hooks"),
+    _for_plans_and_graphs("torch.nn.modules.module:_global_forward_pre_hooks"),
+    _for_plans_and_graphs("torch.nn.modules.module:_global_forward_hooks"),
 )
 
 # A number that changes with any entry of a dictionary. Comparing the entries of a model's thousands
 # of dictionaries would take a tenth of a small model's decoding step.
-dict_version: Callable[[Any], int] = _for_tapes_and_graphs("torch._C:_dynamo.guards.dict_version")
+dict_version: Callable[[Any], int] = _for_plans_and_graphs("torch._C:_dynamo.guards.dict_version")
 
 
 def schema_of(operator: OpOverload) -> FunctionSchema:
@@ -122,9 +122,9 @@ def schema_of(operator: OpOverload) -> FunctionSchema:
 
 
 _INTERCEPTORS = [
-    _for_tapes_and_graphs("torch._C:_len_torch_function_stack"),
-    _for_tapes_and_graphs("torch._C:_len_torch_dispatch_stack"),
-    _for_tapes_and_graphs("torch._C:_are_functorch_transforms_active"),
+    _for_plans_and_graphs("torch._C:_len_torch_function_stack"),
+    _for_plans_and_graphs("torch._C:_len_torch_dispatch_stack"),
+    _for_plans_and_graphs("torch._C:_are_functorch_transforms_active"),
     torch.jit.is_tracing,
 ]
 
@@ -134,8 +134,8 @@ def is_intercepted() -> bool:
     return any(count() for count in _INTERCEPTORS)
 
 
-# Telling an idle profiler of each step of a tape would cost more than the smallest steps.
-is_profiling: Callable[[], bool] = private(TAPING.needs("torch.autograd:_profiler_enabled"))
+# Telling an idle profiler of each step of a plan would cost more than the smallest steps.
+is_profiling: Callable[[], bool] = private(REPLAYING.needs("torch.autograd:_profiler_enabled"))
 
 # These are looked up when they are used, since importing Dynamo takes a second.
 _MARK_DYNAMIC = COMPILING.needs("torch._dynamo:maybe_mark_dynamic")

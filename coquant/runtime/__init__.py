@@ -1,1 +1,1 @@
-"""Runs a quantized model fast: by itself, from a tape, or through `torch.compile`."""
+"""Runs a quantized model fast: by itself, from a plan, or through `torch.compile`."""

@@ -27,11 +27,11 @@ from coquant.models.install import Packed
 from coquant.models.mixin import Mixin, has_replaced_forward, mix_in, own_forward
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
 from coquant.runtime.cuda_graphs import BlockRunner
-from coquant.runtime.foreign import foreign_hook
-from coquant.runtime.forward import decoding_call, taped_output
+from coquant.runtime.forward import decoding_call, replayed_output
 from coquant.runtime.plain import are_packed_alike
+from coquant.runtime.replay.errors import Unreplayable
 from coquant.runtime.snapshot import Snapshot
-from coquant.runtime.tape.errors import Untapeable
+from coquant.runtime.user_code import user_hook
 from coquant.tensor.subspace_tensor import code_version
 
 
@@ -66,9 +66,9 @@ class Compiled(Mixin):
         if torch.compiler.is_dynamo_compiling() or _needs_eager(self, args, kwargs):
             return own_forward(self)(*args, **kwargs)
         graphs = self.coquant_graphs
-        if graphs.prefers_tapes and hasattr(self, "coquant_tapes"):
-            with suppress(Untapeable):  # the step is then compiled, not eager
-                if (output := taped_output(self, decoding_call(self, args, kwargs))) is not None:
+        if graphs.prefers_plans and hasattr(self, "coquant_plans"):
+            with suppress(Unreplayable):  # the step is then compiled, not eager
+                if (output := replayed_output(self, decoding_call(self, args, kwargs))) is not None:
                     return output
         return graphs.call(self, args, kwargs)
 
@@ -84,7 +84,7 @@ class _Graphs:
         self.options = options
         self.run = BlockRunner(_with_our_passes(options))
         is_inductor = options.get("backend", "inductor") == "inductor"
-        self.prefers_tapes = is_inductor and not options.get("disable")
+        self.prefers_plans = is_inductor and not options.get("disable")
         self.lock = threading.RLock()  # Dynamo cannot run a graph while it traces it
         self.snapshot: Snapshot | None = None
 
@@ -100,7 +100,7 @@ class _Graphs:
             return self.forward(*args, **kwargs)
 
     def _mirror_forward(self, twin: nn.Module) -> Callable[..., object]:
-        if hook := foreign_hook(twin):
+        if hook := user_hook(twin):
             warnings.warn(f"This model runs uncompiled, because {hook}.", stacklevel=2)
             return own_forward(twin)
         blocks: dict[int, bool] = {}  # by id: whether the block's weights go by number

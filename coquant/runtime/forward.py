@@ -1,4 +1,4 @@
-"""The forward pass that every quantized model gets: decoding steps on the CPU come from a tape, and
+"""The forward pass that every quantized model gets: decoding steps on the CPU come from a plan, and
 every other call goes to the class's own."""
 
 import functools
@@ -9,70 +9,70 @@ from typing import Any
 
 import torch
 
-from coquant._compat.pytorch import TAPING, is_intercepted
+from coquant._compat.pytorch import REPLAYING, is_intercepted
 from coquant.cache.interface import float_cache_attention, has_float_cache
 from coquant.kernels import backend
 from coquant.models.mixin import Mixin, own_class
-from coquant.runtime.tape.call import Call
-from coquant.runtime.tape.errors import Untapeable
-from coquant.runtime.tapes import SWITCH, Tapes
+from coquant.runtime.plans import SWITCH, Plans
+from coquant.runtime.replay.call import Call
+from coquant.runtime.replay.errors import Unreplayable
 
 
 class FastPath(Mixin):
-    coquant_tapes: Tapes
+    coquant_plans: Plans
 
     def forward(self, /, *args: object, **kwargs: object) -> object:
         if torch.compiler.is_dynamo_compiling():
             return super().forward(*args, **kwargs)
-        tapes = self.coquant_tapes
+        plans = self.coquant_plans
         call = reason = None
         try:
             call = decoding_call(self, args, kwargs)
-            if (output := taped_output(self, call)) is not None:
+            if (output := replayed_output(self, call)) is not None:
                 return output
-        except Untapeable as refusal:
+        except Unreplayable as refusal:
             reason = str(refusal)
         try:
             if call is None or not has_float_cache(self) or _mode_obstacle():
                 output = super().forward(*args, **kwargs)
             else:
-                with tapes.lock, float_cache_attention(self):  # for the bits of a replay
+                with plans.lock, float_cache_attention(self):  # for the bits of a replay
                     output = super().forward(*args, **kwargs)
         except Exception:
-            tapes.refusals.pop(call and call.key, None)  # the input was at fault
+            plans.refusals.pop(call and call.key, None)  # the input was at fault
             raise
         if reason and is_switched_on():
-            tapes.warn_once(reason)
+            plans.warn_once(reason)
         return output
 
     def __getstate__(self) -> dict[str, object]:
-        """Every copy of the model records tapes of its own."""
-        return super().__getstate__() | {"coquant_tapes": Tapes()}
+        """Every copy of the model records plans of its own."""
+        return super().__getstate__() | {"coquant_plans": Plans()}
 
 
 def decoding_call(model: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> Call | None:
     """None for any other call, and for one whose operators somebody expects to see."""
-    if not TAPING.is_available or is_intercepted():
+    if not REPLAYING.is_available or is_intercepted():
         return None
-    model.coquant_tapes.forget_if_changed(model)  # even so, or they would keep old tensors alive
+    model.coquant_plans.forget_if_changed(model)  # even so, or they would keep old tensors alive
     names = _positional_names(own_class(model).forward)[: len(args)]
     if len(names) < len(args) or not kwargs.keys().isdisjoint(names):
         return None
     return Call.of(dict(zip(names, args, strict=True), **kwargs))
 
 
-def taped_output(model: Any, call: Call | None) -> object | None:
-    """The call's output, if a tape gives it. `Untapeable` says why one should, but cannot."""
+def replayed_output(model: Any, call: Call | None) -> object | None:
+    """The call's output, if a plan gives it. `Unreplayable` says why one should, but cannot."""
     if not is_switched_on() or call is None or backend() == "reference":
         return None
     if (obstacle := _mode_obstacle()) and call.tokens == 1:
-        raise Untapeable(obstacle)
-    return None if obstacle else model.coquant_tapes.run(model, call)
+        raise Unreplayable(obstacle)
+    return None if obstacle else model.coquant_plans.run(model, call)
 
 
 def may_replay() -> bool:
-    """Whether this thread may replay a tape now."""
-    if not is_switched_on() or _mode_obstacle() or not TAPING.is_available or is_intercepted():
+    """Whether this thread may replay a plan now."""
+    if not is_switched_on() or _mode_obstacle() or not REPLAYING.is_available or is_intercepted():
         return False
     return backend() != "reference"
 

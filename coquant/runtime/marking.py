@@ -11,7 +11,7 @@ from coquant.checkpoint.saving import save_pretrained
 from coquant.models.guards import GuardedModel, guard_methods
 from coquant.models.mixin import mix_in
 from coquant.runtime.decoding.entry import FastDecoding
-from coquant.runtime.tapes import Tapes
+from coquant.runtime.plans import Plans
 
 
 class QuantizedModel(GuardedModel):
@@ -29,5 +29,5 @@ def mark_quantized(model: nn.Module, record: dict[str, Any]) -> None:
         mark_config(model.config, record["recipe"])
         mix_in(model, QuantizedModel)
     if isinstance(model, PreTrainedModel) and model.can_generate():
-        vars(model)["coquant_tapes"] = Tapes()
+        vars(model)["coquant_plans"] = Plans()
         mix_in(model, FastDecoding)

@@ -1,4 +1,4 @@
-"""Tells whether a model is still what a tape or a compiled graph was made from."""
+"""Tells whether a model is still what a plan or a compiled graph was made from."""
 
 import sys
 from collections.abc import Iterable

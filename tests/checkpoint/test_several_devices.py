@@ -7,7 +7,7 @@ from transformers import AutoModelForCausalLM, DynamicCache
 
 import coquant
 from coquant.checkpoint import options, placement
-from coquant.runtime.foreign import foreign_hook
+from coquant.runtime.user_code import user_hook
 from helpers import tokens
 
 SPLIT = {"": "cpu", "model.layers.1": 1, "model.norm": 1, "lm_head": 1}
@@ -37,7 +37,7 @@ def test_each_block_computes_on_its_device(folder, packed_llama, load):
         assert {tensor.device.type for tensor in tensors} == {kind}
     assert model.lm_head.weight is model.model.embed_tokens.weight
     assert model.hf_device_map["lm_head"] == torch.device("cpu")
-    assert foreign_hook(model) is None, "it can be compiled"
+    assert user_hook(model) is None, "it can be compiled"
 
     got, expected = (DynamicCache(config=model.config) for _ in range(2))
     assert model.model(ids, cache=got).last_hidden_state.is_meta

@@ -2,13 +2,13 @@ import copy
 
 import pytest
 
-from coquant.runtime.tape.step import TapedStep
+from coquant.runtime.replay.step import RecordedStep
 
 
 @pytest.fixture
 def replays(monkeypatch):
-    """The tokens of each step that came from a tape."""
-    done, replay, decode = [], TapedStep.replay, TapedStep.decode
+    """The tokens of each step that came from a plan."""
+    done, replay, decode = [], RecordedStep.replay, RecordedStep.decode
 
     def counted_replay(step, *args):
         replay(step, *args)
@@ -19,8 +19,8 @@ def replays(monkeypatch):
         done.extend([1] * tokens.shape[1])
         return tokens
 
-    monkeypatch.setattr(TapedStep, "replay", counted_replay)
-    monkeypatch.setattr(TapedStep, "decode", counted_decode)
+    monkeypatch.setattr(RecordedStep, "replay", counted_replay)
+    monkeypatch.setattr(RecordedStep, "decode", counted_decode)
     return done
 
 

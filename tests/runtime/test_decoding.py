@@ -15,9 +15,9 @@ from changes import CHANGES
 from coquant.models.activation_bits import set_activation_bits
 from coquant.runtime.decoding.drafter import Drafter
 from coquant.runtime.decoding.guessers import Lookup, Timings
+from coquant.runtime.replay.native import Sampling, sample
+from coquant.runtime.replay.step import RecordedStep
 from coquant.runtime.snapshot import Snapshot
-from coquant.runtime.tape.native import Sampling, sample
-from coquant.runtime.tape.step import TapedStep
 from helpers import VOCABULARY, mixed_widths, quantized, tiny, tokens
 
 pytestmark = ON_THE_FAST_PATH
@@ -97,7 +97,9 @@ def test_scores_that_are_no_distribution_are_refused(bad):
 def test_a_plain_call_checks_the_model_around_the_prompt_and_stays_native(model):
     generate(model)
     holds = mock.patch.object(Snapshot, "holds", autospec=True, side_effect=Snapshot.holds)
-    decode = mock.patch.object(TapedStep, "decode", autospec=True, side_effect=TapedStep.decode)
+    decode = mock.patch.object(
+        RecordedStep, "decode", autospec=True, side_effect=RecordedStep.decode
+    )
     with holds as checks, decode as runs:
         assert generate(model, max_new_tokens=200, do_sample=True)[0].shape == (1, 205)
     assert checks.call_count == 2 and 0 < runs.call_count < 100
@@ -203,7 +205,6 @@ def test_a_change_between_tokens_takes_effect(change, packed_llama):
         assert not torch.equal(got, generate(packed_llama, do_sample=True)[0])
 
 
-@pytest.mark.filterwarnings("ignore:This model decodes in eager")
 @pytest.mark.parametrize("kind", ["state in its modules", "dynamic rope"])
 def test_a_model_that_changes_itself(kind):
     if kind == "dynamic rope":
@@ -213,8 +214,15 @@ def test_a_model_that_changes_itself(kind):
         )
     else:
         model = quantized(tiny_model("recurrent_gemma"), data=tokens() % 100)
-    for length in (5, 14, 5):
-        assert_as_before(model, tokens(1, length) % 100, max_new_tokens=10, do_sample=True)
+
+    def run(model):
+        prompts = (tokens(1, length) % 100 for length in (5, 14, 5))
+        return [generate(model, ids, max_new_tokens=10, do_sample=True) for ids in prompts]
+
+    with eagerly():
+        expected = run(copy.deepcopy(model))
+    with pytest.warns(UserWarning, match="decodes in eager"):
+        torch.testing.assert_close(run(model), expected, rtol=0, atol=0)
 
 
 def test_an_interrupt_stops_native_decoding_and_leaves_a_good_cache(model):

@@ -1,4 +1,4 @@
-"""When a step does not come from a tape, the user hears why, and no error or signal is lost."""
+"""When a step does not come from a plan, the user hears why, and no error or signal is lost."""
 
 import os
 import signal
@@ -13,8 +13,8 @@ from replaying import ON_THE_FAST_PATH, eagerly
 from transformers import DynamicCache, WhisperConfig, WhisperForConditionalGeneration
 from transformers.models.llama import modeling_llama
 
-from coquant.runtime.tape.recorder import Tape
-from coquant.runtime.tape.step import TapedStep
+from coquant.runtime.replay.recorder import Plan
+from coquant.runtime.replay.step import RecordedStep
 from helpers import logits, quantized, tokens
 
 pytestmark = ON_THE_FAST_PATH
@@ -61,7 +61,7 @@ def test_a_float_cache_on_another_attention_says_so(llama):
 
 def test_a_failed_replay_raises_and_keeps_the_cache(model):
     cache = steps(model)
-    with mock.patch.object(Tape, "replay", side_effect=MemoryError), pytest.raises(MemoryError):
+    with mock.patch.object(Plan, "replay", side_effect=MemoryError), pytest.raises(MemoryError):
         logits(model, tokens(1, 1), cache=cache)
     assert cache.get_seq_length() == 4 + 3
 
@@ -82,29 +82,29 @@ def test_a_debuggers_trace_function_is_left_alone(model, replays):
 
 @pytest.mark.parametrize("raises", [False, True])
 def test_a_signal_while_recording_reaches_its_handler(raises, model, replays, monkeypatch):
-    seen, record = [], Tape._record
+    seen, record = [], Plan._record
 
     def handler(*_):
         seen.append(torch.ones(2).sum().item())  # which a recording would refuse
         if raises:
             raise TimeoutError
 
-    def signalled(tape, function):
+    def signalled(plan, function):
         def run():
             os.kill(os.getpid(), signal.SIGUSR1)
             deadline = time.monotonic() + 10
             while not seen and time.monotonic() < deadline:
                 time.sleep(0.001)
 
-        return record(tape, lambda: (run(), function())[1])
+        return record(plan, lambda: (run(), function())[1])
 
     monkeypatch.setattr(
-        "coquant.runtime.foreign.LIBRARIES", mock.MagicMock(__contains__=lambda *_: True)
+        "coquant.runtime.user_code.LIBRARIES", mock.MagicMock(__contains__=lambda *_: True)
     )
     before = signal.signal(signal.SIGUSR1, handler)
     try:
         expected = pytest.raises(TimeoutError) if raises else nullcontext()
-        with mock.patch.object(Tape, "_record", signalled), expected:
+        with mock.patch.object(Plan, "_record", signalled), expected:
             steps(model, count=1)
     finally:
         signal.signal(signal.SIGUSR1, before)
@@ -114,7 +114,9 @@ def test_a_signal_while_recording_reaches_its_handler(raises, model, replays, mo
 
 @pytest.fixture
 def recordings():
-    with mock.patch.object(TapedStep, "record", autospec=True, side_effect=TapedStep.record) as spy:
+    with mock.patch.object(
+        RecordedStep, "record", autospec=True, side_effect=RecordedStep.record
+    ) as spy:
         yield spy
 
 

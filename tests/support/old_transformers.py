@@ -7,7 +7,7 @@ from transformers.modeling_outputs import CausalLMOutputWithPast
 from transformers.models.falcon import modeling_falcon
 from transformers.utils import ModelOutput
 
-from coquant.runtime import foreign
+from coquant.runtime import user_code
 
 # The tests say `cache`.
 CACHE = "cache" if "cache" in CausalLMOutputWithPast.__dataclass_fields__ else "past_key_values"
@@ -25,7 +25,9 @@ def _renaming(method):
 
 def teach_the_new_name():
     if CACHE != "cache":
-        foreign.LIBRARIES |= {__name__}  # a tape may follow these wrappers, as part of transformers
+        user_code.LIBRARIES |= {
+            __name__
+        }  # a plan may follow these wrappers, as part of transformers
         ModelOutput.cache = property(lambda output: output.past_key_values)
         PreTrainedModel.__call__ = _renaming(PreTrainedModel.__call__)
         GenerationMixin.generate = _renaming(GenerationMixin.generate)

@@ -13,5 +13,5 @@ ON_THE_FAST_PATH = [
 
 
 def eagerly():
-    """transformers' own loop, and no tapes."""
+    """transformers' own loop, and no plans."""
     return mock.patch.dict("os.environ", COQUANT_FAST_PATH="0")

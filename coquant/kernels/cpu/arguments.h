@@ -3,7 +3,7 @@
 
 #include "dense.h"
 #include "reals.h"
-#include "tape/elementwise.h"
+#include "replay/elementwise.h"
 
 namespace coquant {
 
@@ -53,7 +53,7 @@ inline void check_split(int64_t width, int64_t high) {
                 kWidest, ", got high ", high, " and width ", width);
 }
 
-// Keeps memory alive for the length of one call, or of the tape that records it.
+// Keeps memory alive for the length of one call, or of the plan that records it.
 class Arguments {
  public:
   Arguments() { kept_.reserve(16); }
@@ -85,7 +85,7 @@ class Arguments {
 
   template <class T>
   const T* keep(const Tensor& tensor) {
-    if (Tape::recording) Tape::recording->keep(tensor);
+    if (Plan::recording) Plan::recording->keep(tensor);
     return static_cast<const T*>(kept_.emplace_back(tensor).data());
   }
 

@@ -119,7 +119,8 @@ Tensor attend(const Tensor& query, const Tensor& keys, const Tensor& values, con
   a.sinks = in.floats(sinks, "sinks", {query_heads});
   const Dtype key_type = key_mean ? kByte : keys.dtype(), value_type = value_mean ? kByte : values.dtype();
   launch("coquant::attention",
-         [=, keys = Late(keys), values = Late(values), mask = Late(mask.value_or(Tensor()))](const Inputs& inputs) {
+         [=, keys = BoundInput(keys), values = BoundInput(values),
+          mask = BoundInput(mask.value_or(Tensor()))](const Inputs& inputs) {
            attend_to(a, keys(inputs), values(inputs), mask(inputs), key_type, value_type);
          });
   return converted(out, query.dtype());
@@ -149,7 +150,7 @@ void write_cache_op(const Tensor& buffer, const Tensor& rows, const Tensor& leng
   Arguments in;
   const Heads<uint8_t> source = bytes_of(in, rows, "rows", dtype, rows.sizes());
   const int64_t* starts = in.exact<int64_t>(lengths, "lengths", kLong, {batch});
-  launch("coquant::write_cache", [=, size = dtype.bytes(), buffer = Late(buffer)](const Inputs& inputs) {
+  launch("coquant::write_cache", [=, size = dtype.bytes(), buffer = BoundInput(buffer)](const Inputs& inputs) {
     const Tensor& target = buffer(inputs);
     const int64_t capacity = target.size(2);
     Arguments::check(target, "the cache", dtype, {batch, heads, capacity, width});

@@ -2,7 +2,7 @@
 #include "bfloat16_operators.cpp"
 #include "cache_operators.cpp"
 #include "linear_operators.cpp"
-#include "tape/binding.cpp"
+#include "replay/binding.cpp"
 
 namespace coquant {
 
@@ -21,7 +21,7 @@ void register_operators() {
 #include "../schemas.def"
        })
     operators.declare(schema);
-  register_tape(stable::Operators("coquant_cpu", "CompositeExplicitAutograd"));
+  register_plan(stable::Operators("coquant_cpu", "CompositeExplicitAutograd"));
   const stable::Operators own("coquant_cpu", "CPU");
   own.define<append_op>("append(Tensor cache, Tensor rows) -> Tensor");
   own.define<reserve_op>("reserve(Tensor[] caches, int tokens) -> Tensor[]");

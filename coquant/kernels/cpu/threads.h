@@ -18,7 +18,7 @@ void run_on_threads(int64_t count, void (*body)(int64_t, int64_t, void*), void* 
 
 // Spins at first, since a wait is mostly shorter than a system call. After that the thread that is
 // waited for may need this core.
-class Patience {
+class Backoff {
  public:
   void wait() {
     if (++spins_ > kSpins) return std::this_thread::yield();
@@ -34,25 +34,25 @@ class Patience {
 
 // One parallel region, in which the calling thread leads and the others wait for its jobs. A job
 // costs a few cache lines, and the leader never waits for a member that has taken no part of it.
-class Team {
+class ThreadPool {
  public:
-  static inline thread_local Team* led = nullptr;  // by this thread, between jobs
-  static inline thread_local bool inside = false;  // this thread belongs to a team
+  static inline thread_local ThreadPool* led = nullptr;  // by this thread, between jobs
+  static inline thread_local bool inside = false;  // this thread belongs to a pool
 
   // Runs `work` on this thread. The other members call `idle(member, size)` while they have no job;
   // it returns whether it found something to do.
   template <class Work, class Idle>
   static void lead(const Work& work, const Idle& idle) {
-    Team team(inside ? 1 : thread_count());
+    ThreadPool pool(inside ? 1 : thread_count());
     std::exception_ptr failure;  // none may pass through torch's C interface
     auto join = [&](int64_t member) {
       const bool was_inside = std::exchange(inside, true);
-      if (member > 0) team.serve(member, idle);
-      else failure = team.direct(work);
+      if (member > 0) pool.serve(member, idle);
+      else failure = pool.direct(work);
       inside = was_inside;
     };
     const auto start = [](int64_t member, int64_t, void* own) { (*static_cast<decltype(join)*>(own))(member); };
-    run_on_threads(team.size_, start, &join);
+    run_on_threads(pool.size_, start, &join);
     if (failure) std::rethrow_exception(failure);
   }
 
@@ -69,7 +69,7 @@ class Team {
                                     std::memory_order_release);
     led = nullptr;
     help(0);
-    for (Patience patience; unfinished_.load(std::memory_order_acquire);) patience.wait();
+    for (Backoff backoff; unfinished_.load(std::memory_order_acquire);) backoff.wait();
     led = this;
     if (failed_) std::rethrow_exception(failure_);
   }
@@ -83,7 +83,7 @@ class Team {
     std::atomic<Span> left;
   };
 
-  explicit Team(int64_t size) : size_(size), stretches_(new Stretch[size]) {}
+  explicit ThreadPool(int64_t size) : size_(size), stretches_(new Stretch[size]) {}
 
   template <class Work>
   std::exception_ptr direct(const Work& work) {
@@ -100,10 +100,10 @@ class Team {
 
   template <class Idle>
   void serve(int64_t member, Idle idle) {
-    for (Patience patience; !dismissed_.load(std::memory_order_relaxed);) {
+    for (Backoff backoff; !dismissed_.load(std::memory_order_relaxed);) {
       const Span own = stretches_[member].left.load(std::memory_order_relaxed);
-      if (own.begin < own.end) help(member), patience = {};
-      else if (!idle(member, size_)) patience.wait();
+      if (own.begin < own.end) help(member), backoff = {};
+      else if (!idle(member, size_)) backoff.wait();
     }
   }
 
@@ -145,14 +145,15 @@ class Team {
 // Calls body(begin, end) on parts of [0, count), each a multiple of `least` items but the last.
 template <class Body>
 void share_out(int64_t count, int64_t least, const Body& body) {
-  const bool alone = count <= least || (Team::led ? Team::led->size() == 1 : Team::inside || thread_count() == 1);
+  const bool alone =
+      count <= least || (ThreadPool::led ? ThreadPool::led->size() == 1 : ThreadPool::inside || thread_count() == 1);
   if (alone) return count ? body(int64_t{0}, count) : void();
   const auto share = [&] {
-    Team::led->share((count + least - 1) / least,
-                     [&](int64_t begin, int64_t end) { body(begin * least, std::min(end * least, count)); });
+    ThreadPool::led->share((count + least - 1) / least,
+                           [&](int64_t begin, int64_t end) { body(begin * least, std::min(end * least, count)); });
   };
-  if (Team::led) share();
-  else Team::lead(share, [](int64_t, int64_t) { return false; });
+  if (ThreadPool::led) share();
+  else ThreadPool::lead(share, [](int64_t, int64_t) { return false; });
 }
 
 }  // namespace coquant

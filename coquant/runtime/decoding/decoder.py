@@ -13,18 +13,18 @@ from coquant._compat.pytorch import hooks_of
 from coquant.cache.keyword import CACHE
 from coquant.models.mixin import has_replaced_forward
 from coquant.runtime.forward import may_replay
-from coquant.runtime.tape.cache import CacheBuffers
-from coquant.runtime.tape.call import Call
-from coquant.runtime.tape.errors import Outdated, Untapeable
-from coquant.runtime.tape.native import Ending, Sampling
-from coquant.runtime.tape.step import TapedStep
-from coquant.runtime.tapes import Tapes
+from coquant.runtime.plans import Plans
+from coquant.runtime.replay.cache import CacheBuffers
+from coquant.runtime.replay.call import Call
+from coquant.runtime.replay.errors import Outdated, Unreplayable
+from coquant.runtime.replay.native import Ending, Sampling
+from coquant.runtime.replay.step import RecordedStep
 
 ROOM = 256  # tokens that the cache's buffers are made ready for at a time
 
 
 class Decoder:
-    """A step that has a tape is replayed on buffers that stay open, with no look at the model or
+    """A step that has a plan is replayed on buffers that stay open, with no look at the model or
     the cache. Any other goes to the model's forward pass, which may record it. The cache is up to
     date only after `commit`.
 
@@ -36,7 +36,7 @@ class Decoder:
         self, model: PreTrainedModel, arguments: dict[str, Any], is_direct: bool = True
     ) -> None:
         self.model = model
-        self.tapes: Tapes | None = vars(model).get("coquant_tapes") if is_direct else None
+        self.plans: Plans | None = vars(model).get("coquant_plans") if is_direct else None
         self.settings = {name: value for name, value in arguments.items() if value is not None}
         self.settings.pop("inputs_embeds", None)
         self.cache: Cache = self.settings.pop(CACHE)
@@ -44,18 +44,18 @@ class Decoder:
         self.positions: Tensor | None = self.settings.pop("position_ids", None)
         self.fed = 0  # tokens since then
         self.buffers: CacheBuffers | None = None
-        self.is_checked = False  # whether the model is known to be as its tapes have it
-        self._keys: dict[int, Hashable] = {}  # of the tapes, by their tokens
+        self.is_checked = False  # whether the model is known to be as its plans have it
+        self._keys: dict[int, Hashable] = {}  # of the plans, by their tokens
         self._windows: list[Any] = []  # the sliding layers that keep more than they need
 
     def step(self, tokens: Tensor, wanted: int = 1) -> Tensor:
         """`[batch, count]` -> the logits of at least the last `wanted` of them."""
 
-        def replay(step: TapedStep, buffers: CacheBuffers) -> Tensor:
+        def replay(step: RecordedStep, buffers: CacheBuffers) -> Tensor:
             step.replay(self._tensors(tokens), buffers, None)
             return step.logits.clone()
 
-        logits = self._on_tape(tokens, wanted, replay)
+        logits = self._on_plan(tokens, wanted, replay)
         if logits is None:
             self.commit()
             output = self.model(**self._arguments(tokens, wanted))
@@ -68,13 +68,13 @@ class Decoder:
     def decode(self, token: Tensor, sampling: Sampling, ending: Ending) -> Tensor | None:
         """The tokens that follow `token` `[batch, 1]`; None if a step needs Python."""
 
-        def decode(step: TapedStep, buffers: CacheBuffers) -> Tensor | None:
-            if not step.tape.is_native:
+        def decode(step: RecordedStep, buffers: CacheBuffers) -> Tensor | None:
+            if not step.plan.is_native:
                 return None
             most = min(ending.most, buffers.room - buffers.added)
             return step.decode(self._tensors(token), buffers, sampling, ending._replace(most=most))
 
-        tokens = self._on_tape(token, 1, decode)
+        tokens = self._on_plan(token, 1, decode)
         if tokens is not None:
             self.fed += tokens.shape[1]
         return tokens
@@ -105,28 +105,31 @@ class Decoder:
             layer.crop(0)
             layer.record_past = False
 
-    def _on_tape(
-        self, tokens: Tensor, wanted: int, run: Callable[[TapedStep, CacheBuffers], Tensor | None]
+    def _on_plan(
+        self,
+        tokens: Tensor,
+        wanted: int,
+        run: Callable[[RecordedStep, CacheBuffers], Tensor | None],
     ) -> Tensor | None:
-        model, tapes = self.model, self.tapes
-        if tapes is None or not may_replay() or hooks_of(model) or has_replaced_forward(model):
+        model, plans = self.model, self.plans
+        if plans is None or not may_replay() or hooks_of(model) or has_replaced_forward(model):
             return None
         key = self._key(tokens, wanted)
-        with tapes.lock:
+        with plans.lock:
             if not self.is_checked:
-                tapes.forget_if_changed(model)
+                plans.forget_if_changed(model)
                 self.is_checked = True
-            if (step := tapes.take(key)) is None:
+            if (step := plans.take(key)) is None:
                 return None
             with suppress(Outdated):
                 return run(step, self._with_room(tokens.shape[1]))
-            del tapes.steps[key]
+            del plans.steps[key]
         return None
 
     def _key(self, tokens: Tensor, wanted: int) -> Hashable:
         count = tokens.shape[1]
         if count not in self._keys:
-            with suppress(Untapeable):  # the forward pass will say why
+            with suppress(Unreplayable):  # the forward pass will say why
                 if call := Call.of(self._arguments(tokens, wanted)):
                     self._keys[count] = call.key
         return self._keys.get(count)

@@ -9,7 +9,7 @@ from collections import defaultdict
 
 from coquant.runtime.decoding.guessers import Guess, Guesser, Timings
 
-SIZES = (2, 3, 4, 6, 12, 16)  # each is a tape; the product kernel takes six tokens at a time
+SIZES = (2, 3, 4, 6, 12, 16)  # each is a plan; the product kernel takes six tokens at a time
 LEARNING_RATE = 0.1  # so a chance follows its last ten guesses or so
 FORGETTING_RATE = 0.02  # a step; so guessing is tried again after a poor stretch
 HOPE = 0.8  # that a guess which has not been made yet will be right

@@ -14,8 +14,8 @@ from coquant.runtime.decoding.drafter import SIZES, Drafter
 from coquant.runtime.decoding.guessers import DraftModel, Lookup
 from coquant.runtime.decoding.loop import Generation
 from coquant.runtime.forward import FastPath, may_replay
-from coquant.runtime.tape.cache import ROW_LAYERS
-from coquant.runtime.tape.call import PLAIN
+from coquant.runtime.replay.cache import ROW_LAYERS
+from coquant.runtime.replay.call import PLAIN
 
 _PROMPT_TENSORS = ("attention_mask", "position_ids", "inputs_embeds")
 _OTHER_OUTPUTS = ("output_attentions", "output_hidden_states", "compile_config")
@@ -27,7 +27,7 @@ class FastDecoding(OwnLoop, FastPath):
         if not request.input_ids.is_cpu or self.device.type != "cpu" or not may_replay():
             return None
         if request.config.use_cache and request.options.get(CACHE) is None:
-            self.coquant_tapes.warn_once("it keeps its state in no cache of transformers' kind")
+            self.coquant_plans.warn_once("it keeps its state in no cache of transformers' kind")
         if not _is_plain_decoder(self) or not _is_plain_request(request):
             return None
         if request.is_assisted and not _is_plain_speculation(request):

@@ -91,7 +91,7 @@ class DraftModel:
         self.decoder.rewind(len(self.read) - kept)
         self.read = tokens
         new = torch.tensor([tokens[kept:]])
-        # A few tokens go singly, so that not every count of them gets a tape of its own.
+        # A few tokens go singly, so that not every count of them gets a plan of its own.
         for part in new.split(1, 1) if 2 < new.shape[1] <= MOST_DECODED else [new]:
             started = time.perf_counter()
             logits = self.decoder.step(part)

@@ -6,7 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import EosTokenCriteria, MaxLengthCriteria, PreTrainedModel
+from transformers import (
+    EosTokenCriteria,
+    MaxLengthCriteria,
+    PrefixConstrainedLogitsProcessor,
+    PreTrainedModel,
+)
 from transformers.generation import GenerateDecoderOnlyOutput
 
 from coquant._compat.generation import Request, is_users_cache
@@ -14,8 +19,8 @@ from coquant.cache.keyword import CACHE
 from coquant.runtime.decoding.decoder import Decoder
 from coquant.runtime.decoding.drafter import Drafter
 from coquant.runtime.decoding.sampler import Sampler
-from coquant.runtime.foreign import is_foreign
-from coquant.runtime.tape.native import Ending
+from coquant.runtime.replay.native import Ending
+from coquant.runtime.user_code import is_user_code
 
 
 class Generation:
@@ -44,7 +49,10 @@ class Generation:
         pads = any(hasattr(each, "eos_token_id") for each in criteria)
         self.pad_token = request.pad_token if pads else None
         self.reads_tokens = self.streamer is not None or len(lengths + ends) < len(criteria)
-        self.runs_user_code = any(map(is_foreign, [*request.processors, *criteria, self.streamer]))
+        self.runs_user_code = any(
+            is_user_code(each) or isinstance(each, PrefixConstrainedLogitsProcessor)
+            for each in (*request.processors, *criteria, self.streamer)
+        )
 
     def run(self) -> object:
         arguments = self.request.model_arguments

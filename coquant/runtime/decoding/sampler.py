@@ -14,7 +14,7 @@ from transformers import (
     TopPLogitsWarper,
 )
 
-from coquant.runtime.tape.native import Sampling, sample
+from coquant.runtime.replay.native import Sampling, sample
 
 # In the order in which the native sampler applies them.
 _WARPERS = {

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from coquant.kernels import ops
-from coquant.runtime.tape.errors import Untapeable
-from coquant.runtime.tape.native import NativeTape
+from coquant.runtime.replay.errors import Unreplayable
+from coquant.runtime.replay.native import NativePlan
 
 MaskMaker = Callable[[dict[str, Any]], Tensor]  # takes the options of transformers' mask function
 
@@ -31,7 +31,7 @@ class Unknown:
         self.make_mask = make_mask
 
     def _refuse(self, *_: object) -> NoReturn:
-        raise Untapeable(_LOOKED)
+        raise Unreplayable(_LOOKED)
 
     __bool__ = __index__ = __eq__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
@@ -43,10 +43,11 @@ class Placeholder:
     lengths: Tensor | None = None  # of a buffer that the step writes to
     window: int = 0  # of a sliding layer's buffer, or of a sliding mask
     make_mask: MaskMaker | None = None  # for a mask of this tensor's length
+    obstacle: str | None = None  # why attention cannot take this mask
 
 
 class Placeholders:
-    def __init__(self, native: NativeTape) -> None:
+    def __init__(self, native: NativePlan) -> None:
         self.native = native
         self.by_id: dict[int, Placeholder] = {}
 
@@ -67,7 +68,7 @@ class Placeholders:
 
     def refuse_any(self, values: Iterable[object]) -> None:
         if self.among(values):
-            raise Untapeable(_LOOKED)
+            raise Unreplayable(_LOOKED)
 
     def call(
         self, function: Callable[..., object], args: Sequence[Any], kwargs: Mapping[str, object]
@@ -83,7 +84,7 @@ class Placeholders:
             if not causal:
                 return self._attend(*operands, sinks)
         if not args or (first := self.by_id.get(id(args[0]))) is None:
-            raise Untapeable(_LOOKED)
+            raise Unreplayable(_LOOKED)
         if function == Tensor.shape.__get__:  # type: ignore[attr-defined]
             return tuple(size or Unknown(first.make_mask) for size in first.tensor.shape)
         if function in _CASTS and function(*args, **kwargs) is first.tensor:
@@ -91,7 +92,7 @@ class Placeholders:
         is_flattened = function is Tensor.view and args[1:] == (len(first.tensor), -1)
         if is_flattened and first.tensor.dim() == 2:
             return first.tensor
-        raise Untapeable(_LOOKED)
+        raise Unreplayable(_LOOKED)
 
     def _attend(
         self, query: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None, *rest: object
@@ -99,11 +100,13 @@ class Placeholders:
         """Attention over all of a tensor becomes attention over the used rows of a buffer."""
         buffer, own_mask = self.by_id.get(id(keys)), self.by_id.get(id(mask))
         if buffer is None or id(values) not in self.by_id:
-            raise Untapeable(_LOOKED)
+            raise Unreplayable(_LOOKED)
+        if own_mask is not None and own_mask.obstacle:
+            raise Unreplayable(own_mask.obstacle)
         if buffer.lengths is None:  # an encoder's keys
             return ops.cache_attention.default(query, keys, values, mask, None, 0, *rest)
         if own_mask is None and (mask is not None or query.shape[2] > 1):
-            raise Untapeable("the model makes an attention mask of its own")
+            raise Unreplayable("the model makes an attention mask of its own")
         window = min(filter(None, (buffer.window, own_mask and own_mask.window)), default=0)
         return ops.cache_attention.default(query, keys, values, mask, buffer.lengths, window, *rest)
 

@@ -1,4 +1,4 @@
-// The memory of a tape's results. A block is reused once its tensor has died, so a replay finds
+// The memory of a plan's results. A block is reused once its tensor has died, so a replay finds
 // each value where the recording left it, and touches no more memory than a plain run would.
 #pragma once
 

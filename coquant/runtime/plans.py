@@ -1,4 +1,4 @@
-"""A model's tapes: when to record one, and when it no longer holds."""
+"""A model's plans: when to record one, and when it no longer holds."""
 
 import threading
 import warnings
@@ -9,16 +9,16 @@ from torch import nn
 
 from coquant.cache.interface import float_cache_attention
 from coquant.models.mixin import own_forward
-from coquant.runtime.foreign import foreign_hook, foreign_module
+from coquant.runtime.replay.cache import CacheBuffers
+from coquant.runtime.replay.call import Call
+from coquant.runtime.replay.errors import Outdated, Unreplayable
+from coquant.runtime.replay.step import RecordedStep
 from coquant.runtime.snapshot import Snapshot
-from coquant.runtime.tape.cache import CacheBuffers
-from coquant.runtime.tape.call import Call
-from coquant.runtime.tape.errors import Outdated, Untapeable
-from coquant.runtime.tape.step import TapedStep
+from coquant.runtime.user_code import user_hook, user_module
 
 SWITCH = "COQUANT_FAST_PATH"
-# A tape keeps its step's buffers. Past either limit, the one that has waited longest goes.
-MOST_TAPES = 64
+# A plan keeps its step's buffers. Past either limit, the one that has waited longest goes.
+MOST_PLANS = 64
 MOST_TOKENS = 1024
 # Recordings are paid for with credit, which counts eager steps. A replay saves about one, and an
 # eager step grants a little, so that recording in vain costs an eighth more time at worst.
@@ -27,18 +27,18 @@ MOST_CREDIT = 9 * RECORDING_COST
 EAGER_CREDIT = 1 / 8
 
 
-class Tapes:
+class Plans:
     def __init__(self) -> None:
-        self.lock = threading.RLock()  # a tape has one set of buffers, and uses every core
+        self.lock = threading.RLock()  # a plan has one set of buffers, and uses every core
         self.snapshot: Snapshot | None = None
-        self.steps: dict[Hashable, TapedStep] = {}  # the one used last comes last
+        self.steps: dict[Hashable, RecordedStep] = {}  # the one used last comes last
         self.refusals: dict[Hashable, str] = {}
         self.seen: set[Hashable] = set()  # the steps of several tokens that have come before
         self.credit = MOST_CREDIT
         self.warned: set[str] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Tapes, ()  # a tape is bound to this model's memory
+        return Plans, ()  # a plan is bound to this model's memory
 
     def forget_if_changed(self, model: nn.Module) -> None:
         with self.lock:
@@ -47,8 +47,8 @@ class Tapes:
                 self.steps.clear()
                 self.refusals.clear()
 
-    def take(self, key: Hashable) -> TapedStep | None:
-        """The tape for a call that is about to be replayed. The caller holds the lock."""
+    def take(self, key: Hashable) -> RecordedStep | None:
+        """The plan for a call that is about to be replayed. The caller holds the lock."""
         if (step := self.steps.pop(key, None)) is not None:
             self.steps[key] = step
             self.credit = min(self.credit + 1, MOST_CREDIT)
@@ -56,17 +56,17 @@ class Tapes:
 
     def run(self, model: nn.Module, call: Call) -> object | None:
         """The step's output; None the first time that a step of several tokens comes, since it may
-        be the end of a prompt. Raises `Untapeable` for any other step that has to be eager."""
+        be the end of a prompt. Raises `Unreplayable` for any other step that has to be eager."""
         with self.lock:
             if call.key in self.refusals:
-                raise Untapeable(self.refusals[call.key])
+                raise Unreplayable(self.refusals[call.key])
             if call.tokens > 1 and call.key not in self.seen:
                 self.seen.add(call.key)
                 return None
             step = self._replay(call) or self._record(model, call)
             return step.output(call)
 
-    def _replay(self, call: Call) -> TapedStep | None:
+    def _replay(self, call: Call) -> RecordedStep | None:
         if (step := self.take(call.key)) is None:
             return None
         buffers = CacheBuffers(call.cache, call.tokens, call.padding)
@@ -77,21 +77,21 @@ class Tapes:
         del self.steps[call.key]
         return None
 
-    def _record(self, model: nn.Module, call: Call) -> TapedStep:
+    def _record(self, model: nn.Module, call: Call) -> RecordedStep:
         if self.credit < RECORDING_COST:
             self.credit += EAGER_CREDIT
-            raise Untapeable("its steps change too often for now, to repay recording each kind")
-        self.credit -= RECORDING_COST
-        # Taken first, so that a step which changes the model outdates its own tape.
+            raise Unreplayable("its steps change too often for now, to repay recording each kind")
+        # Taken first, so that a step which changes the model outdates its own plan.
         self.snapshot = self.snapshot or Snapshot(model)
-        step = TapedStep()
-        buffers = CacheBuffers(call.cache, call.tokens, call.padding)
+        step = RecordedStep()
         try:
-            if reason := foreign_hook(model) or foreign_module(model):
-                raise Untapeable(reason)
+            if reason := user_hook(model) or user_module(model):
+                raise Unreplayable(reason)
+            self.credit -= RECORDING_COST
+            buffers = CacheBuffers(call.cache, call.tokens, call.padding)
             with float_cache_attention(model):
                 step.record(own_forward(model), call, buffers)
-        except Untapeable as refusal:
+        except Unreplayable as refusal:
             self.refusals[call.key] = str(refusal)
             raise
         step.proxy.store(buffers, call.tokens)
@@ -104,7 +104,7 @@ class Tapes:
 
     def _are_too_many(self) -> bool:
         tokens = sum(step.batch * step.tokens for step in self.steps.values())
-        return len(self.steps) > MOST_TAPES or tokens > MOST_TOKENS
+        return len(self.steps) > MOST_PLANS or tokens > MOST_TOKENS
 
     def warn_once(self, reason: str) -> None:
         if reason not in self.warned:

@@ -1,4 +1,4 @@
-"""transformers' cache as a tape's steps take it: fixed buffers, and the lengths that are in use.
+"""transformers' cache as a plan's steps take it: fixed buffers, and the lengths that are in use.
 
 The cache itself changes only when the buffers are committed. So a step that fails can be run again
 eagerly, and a tensor that was taken from the cache never changes.
@@ -13,8 +13,8 @@ from torch import Tensor
 from transformers import Cache, DynamicCache, EncoderDecoderCache, StaticCache, cache_utils
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer, StaticLayer
 
-from coquant.runtime.tape.errors import Untapeable
-from coquant.runtime.tape.native import reserve
+from coquant.runtime.replay.errors import Unreplayable
+from coquant.runtime.replay.native import reserve
 
 Layer = Any  # transformers' layers of rows and of recurrent states have no common base
 
@@ -63,10 +63,15 @@ def state_of(layer: Layer) -> Iterator[object]:
             yield from value.values() if type(value) is dict else [value]
 
 
-def is_empty(cache: object) -> bool:
-    return isinstance(cache, Cache) and not any(
-        layer.get_seq_length() > 0 if has_rows(layer) else _has_state(layer)
-        for layer in decoder_half(cache).layers
+def is_filled_on_cpu(cache: object) -> bool:
+    """True also for a cache of an unknown kind, so that `cache_kind` can refuse it by name."""
+    layers = getattr(decoder_half(cache), "layers", None)
+    if layers is None:
+        return True
+    if not all(layer.keys.is_cpu for layer in filter(has_rows, layers)):
+        return False
+    return any(
+        layer.get_seq_length() > 0 if has_rows(layer) else _has_state(layer) for layer in layers
     )
 
 
@@ -79,17 +84,17 @@ def cache_kind(cache: Cache) -> Hashable:
     """All that a recording may learn about a cache."""
     own = decoder_half(cache)
     if type(own) not in (DynamicCache, StaticCache) or own.offloading:
-        raise Untapeable(
+        raise Unreplayable(
             f"its cache is offloaded, or is of a class of its own ({type(own).__name__})"
         )
     kinds = tuple(map(type, own.layers))
     for kind in set(kinds) - ROW_LAYERS - RECURRENT_LAYERS:
-        raise Untapeable(f"its cache has a {kind.__name__}")
+        raise Unreplayable(f"its cache has a {kind.__name__}")
     settings = {n: v for n, v in vars(own).items() if not n.startswith(("_", "layer"))}
     if any(type(value) is not bool for value in settings.values()):
-        raise Untapeable("the model keeps more than its layers in its cache")
+        raise Unreplayable("the model keeps more than its layers in its cache")
     if cache is not own and not (encoder_layers(cache) and all(cache.is_updated.values())):
-        raise Untapeable("its cache does not hold the encoder's keys")
+        raise Unreplayable("its cache does not hold the encoder's keys")
     rows = [
         has_rows(layer) and (layer.keys.dtype, getattr(layer, "sliding_window", 0))
         for layer in (*own.layers, *encoder_layers(cache))
@@ -99,7 +104,7 @@ def cache_kind(cache: Cache) -> Hashable:
 
 def _state_kind(layer: Layer) -> Hashable:
     if getattr(layer, "record_past", False):
-        raise Untapeable("its cache keeps earlier recurrent states")
+        raise Unreplayable("its cache keeps earlier recurrent states")
     return tuple((x.dtype, x.shape) if isinstance(x, Tensor) else x for x in state_of(layer))
 
 

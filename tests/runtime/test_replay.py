@@ -1,8 +1,9 @@
-"""A taped step must give the bits of the eager one, so every comparison here is exact."""
+"""A replayed step must give the bits of the eager one, so every comparison here is exact."""
 
 import copy
 import inspect
 import pickle
+import platform
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -18,8 +19,9 @@ from transformers.models.llama.modeling_llama import LlamaRMSNorm
 import coquant
 from bench.lib.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
-from coquant.runtime.tape.recorder import Tape
-from coquant.runtime.tape.step import TapedStep
+from coquant.runtime.replay.native import _has_atens_mean
+from coquant.runtime.replay.recorder import Plan
+from coquant.runtime.replay.step import RecordedStep
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
 from old_transformers import CACHE, FLOAT_CACHE
 from steady import assert_same_everywhere, steady_tokens
@@ -53,7 +55,7 @@ def assert_as_eager(model, *args, **kwargs):
 
 
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name not in FLOAT_CACHE])
-def test_a_tape_gives_the_eager_bits(family, replays):
+def test_a_plan_gives_the_eager_bits(family, replays):
     model = quantized(tiny(family))
     for dtype in torch.float32, torch.bfloat16, torch.float16:
         replays.clear()
@@ -63,7 +65,7 @@ def test_a_tape_gives_the_eager_bits(family, replays):
 
 
 @pytest.mark.parametrize("family", ["Llama 3", "Mistral", "GPT-2"])
-def test_a_float_cache_is_taped_and_keeps_its_attention(family, replays):
+def test_a_float_cache_is_replayed_and_keeps_its_attention(family, replays):
     model = quantized(tiny(family), kv_cache=False)
     for dtype in torch.float32, torch.bfloat16, torch.float16:
         assert_as_eager(model.to(dtype), tokens(3, 14), PADDED)
@@ -108,7 +110,7 @@ def test_recurrent_states(kind, replays):
 
 
 @pytest.mark.parametrize("kv_cache", [True, False])
-def test_one_tape_serves_an_encoder_decoder_at_every_length(kv_cache, replays):
+def test_one_plan_serves_an_encoder_decoder_at_every_length(kv_cache, replays):
     sizes = {"encoder_layers": 1, "decoder_layers": 2, "encoder_ffn_dim": 64, "decoder_ffn_dim": 64}
     heads = {"encoder_attention_heads": 4, "decoder_attention_heads": 4}
     config = BartConfig(vocab_size=VOCABULARY, d_model=64, init_std=0.2, **sizes, **heads)
@@ -123,8 +125,8 @@ def test_one_tape_serves_an_encoder_decoder_at_every_length(kv_cache, replays):
     assert len(replays) == 2 * 5 - 1
 
 
-@pytest.mark.parametrize("kind", ["gemma4_text", "gpt_oss"])
-def test_shared_keys_and_sinks(kind, replays):
+@pytest.mark.parametrize("kind", ["gemma4_text", "gpt_oss", "qwen2_moe"])
+def test_shared_keys_sinks_and_an_unused_mask(kind, replays):
     assert_as_eager(quantized(tiny_model(kind)), tokens(3, 14), PADDED)
     assert len(replays) == 9
 
@@ -182,12 +184,13 @@ def test_a_loaded_model_in_a_pipeline(model, tokenizer, tmp_path, replays):
 
 @pytest.mark.parametrize("width", [5, 100, 576, 2048, 9000])
 def test_a_norm_of_any_width_gives_the_eager_bits(width):
-    norm, x, tape = LlamaRMSNorm(width), torch.randn(40, width), Tape()
-    output = tape.record(partial(norm, x))
+    norm, x, plan = LlamaRMSNorm(width), torch.randn(12, width), Plan()
+    output = plan.record(partial(norm, x))
     x.normal_()
-    with tape.bound([]):
-        tape.replay()
-    assert torch.equal(output, norm(x)) and tape.is_native
+    with plan.bound([]):
+        plan.replay()
+    assert torch.equal(output, norm(x)) and plan.is_native
+    assert _has_atens_mean(width) or width < 8 or platform.machine() != "x86_64"
 
 
 def test_a_block_has_four_quantizers(model):
@@ -200,7 +203,7 @@ def test_a_block_has_four_quantizers(model):
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_a_change_takes_effect_and_is_taped_again(change, model, replays):
+def test_a_change_takes_effect_and_is_replayed_again(change, model, replays):
     before = decode(model)
     with torch.no_grad():
         CHANGES[change](model)
@@ -279,9 +282,9 @@ def test_hooks_on_the_model_and_on_every_module(model, replays):
     ],
 )
 def test_what_changes_between_steps_is_never_frozen(factor, model, monkeypatch):
-    """As it would be in a library's model, whose code a tape does follow."""
+    """As it would be in a library's model, whose code a plan does follow."""
     monkeypatch.setattr(
-        "coquant.runtime.foreign.LIBRARIES", mock.MagicMock(__contains__=lambda *_: True)
+        "coquant.runtime.user_code.LIBRARIES", mock.MagicMock(__contains__=lambda *_: True)
     )
     block = model.model.layers[0]
 
@@ -302,7 +305,7 @@ def test_rotary_frequencies_that_change_with_the_length():
         assert_as_eager(model, tokens(2, 16))
 
 
-def test_longrope_is_taped_across_its_switch(replays):
+def test_longrope_is_replayed_across_its_switch(replays):
     factors = {"short_factor": [1.0] * 8, "long_factor": [3.0] * 8}
     rope = {"rope_type": "longrope", "rope_theta": 1e4, "original_max_position_embeddings": 8}
     model = quantized(tiny(rope_parameters=rope | factors), data=tokens(64, 8))
@@ -312,7 +315,7 @@ def test_longrope_is_taped_across_its_switch(replays):
 
 def test_a_bad_token_raises_and_leaves_the_cache_as_it_was(model):
     ids, expected = tokens(2, 10), decode(model)
-    for own in model, copy.deepcopy(model):  # from a tape, and while recording one
+    for own in model, copy.deepcopy(model):  # from a plan, and while recording one
         given = {"cache": own(ids[:, :4]).cache, "position_ids": torch.tensor([[4]])}
         with pytest.raises(IndexError, match="outside the vocabulary"):
             logits(own, torch.full((2, 1), VOCABULARY), **given)
@@ -349,7 +352,7 @@ def test_a_shallow_copy_runs_and_saves_itself(model):
     assert torch.equal(decode(model), before) and twin.save_pretrained.__self__ is twin
 
 
-def test_a_warning_shown_by_the_users_code_does_not_stop_the_tape(model, replays):
+def test_a_warning_shown_by_the_users_code_does_not_stop_the_plan(model, replays):
     last(model).mlp.act_fn, shown = nn.Softmax(), []  # which warns of its missing `dim`
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = lambda message, *_: shown.append(message)
@@ -368,7 +371,9 @@ def test_the_switch(model, replays, monkeypatch):
 
 def test_a_model_that_changes_at_every_step_is_seldom_recorded(model):
     cache = model(tokens(1, 4)).cache
-    counting = mock.patch.object(TapedStep, "record", autospec=True, side_effect=TapedStep.record)
+    counting = mock.patch.object(
+        RecordedStep, "record", autospec=True, side_effect=RecordedStep.record
+    )
     with counting as record, pytest.warns(UserWarning, match="change too often"):
         for step in range(60):
             model.model.step = step

@@ -1,4 +1,4 @@
-// A tape is a list of kernel launches whose arguments are already checked and bound. Replaying it
+// A replay plan is a list of kernel launches whose arguments are already checked and bound. Running it
 // costs no dispatch, allocation or Python: it is to these kernels what a CUDA graph is to a GPU's.
 #pragma once
 
@@ -14,9 +14,9 @@ namespace coquant {
 // The tensors whose shapes change from one replay to the next: the cache's buffers, and masks.
 using Inputs = std::vector<Tensor>;
 
-class Tape {
+class Plan {
  public:
-  static inline thread_local Tape* recording = nullptr;
+  static inline thread_local Plan* recording = nullptr;
   // Counts the moments at which a result may stop being reusable.
   static inline thread_local int64_t epoch = 0;
 
@@ -30,7 +30,7 @@ class Tape {
 
   // A step is about to hold the address of `tensor`.
   void keep(const Tensor& tensor) {
-    COQUANT_CHECK(tensor.is_cpu(), "a tape holds only CPU tensors");
+    COQUANT_CHECK(tensor.is_cpu(), "a plan holds only CPU tensors");
     if (owns(tensor)) return;
     constants_.add(tensor);
     if (tensor.is_contiguous()) lookahead_.add(tensor.data(), tensor.nbytes());
@@ -57,7 +57,7 @@ class Tape {
 
   // False if a tensor has moved since the recording, which is then of no more use.
   bool bind(Inputs inputs) {
-    COQUANT_CHECK(inputs.size() == placeholders_.size(), "this tape takes ", placeholders_.size(), " inputs");
+    COQUANT_CHECK(inputs.size() == placeholders_.size(), "this plan takes ", placeholders_.size(), " inputs");
     if (!constants_.in_place()) return false;
     inputs_ = std::move(inputs);
     return true;
@@ -67,12 +67,12 @@ class Tape {
   // Calls `work` in a parallel region, whose idle threads fetch the weights that `run` reads next.
   template <class Work>
   void with_threads(const Work& work) {
-    Team::lead(work, Lookahead::Reader(lookahead_));
+    ThreadPool::lead(work, Lookahead::Reader(lookahead_));
   }
 
   void run(int64_t first, int64_t stop, bool profiled) {
     COQUANT_CHECK(0 <= first && stop <= size() && inputs_.size() == placeholders_.size(),
-                  "a replay needs a bound tape, and steps that it has");
+                  "a replay needs a bound plan, and steps that it has");
     for (int64_t i = first; i < stop; ++i) {
       const Event event(profiled ? start_event(steps_[i].name) : nullptr, stable::aoti_record_function_end);
       lookahead_.reach(steps_[i].streams_read);
@@ -101,13 +101,13 @@ class Tape {
   Constants constants_;
 };
 
-// An argument that may be one of the tape's inputs, and is then looked up at each replay.
-class Late {
+// An argument that may be one of the plan's inputs, and is then looked up at each replay.
+class BoundInput {
  public:
-  explicit Late(const Tensor& tensor) {
-    Tape* tape = tensor.defined() ? Tape::recording : nullptr;
-    position_ = tape ? tape->position(tensor) : -1;
-    if (position_ < 0) fixed_ = tape ? tape->alias(tensor) : tensor;
+  explicit BoundInput(const Tensor& tensor) {
+    Plan* plan = tensor.defined() ? Plan::recording : nullptr;
+    position_ = plan ? plan->position(tensor) : -1;
+    if (position_ < 0) fixed_ = plan ? plan->alias(tensor) : tensor;
   }
   const Tensor& operator()(const Inputs& inputs) const { return position_ < 0 ? fixed_ : inputs[position_]; }
 
@@ -118,20 +118,20 @@ class Late {
 
 // Memory for a kernel's result.
 inline Tensor new_result(Sizes sizes, Dtype dtype) {
-  if (Tape::recording) return Tape::recording->buffer(sizes, contiguous_strides(sizes), dtype);
+  if (Plan::recording) return Plan::recording->buffer(sizes, contiguous_strides(sizes), dtype);
   return Tensor::empty(sizes, dtype);
 }
 
 // Runs `step` now and, while recording, at each replay too.
 template <class Step>
 void launch(const char* name, const Step& step) {
-  if (!Tape::recording) return step(Inputs{});
+  if (!Plan::recording) return step(Inputs{});
   struct Pause {
-    Tape* tape = std::exchange(Tape::recording, nullptr);
-    ~Pause() { Tape::recording = tape; }
+    Plan* plan = std::exchange(Plan::recording, nullptr);
+    ~Pause() { Plan::recording = plan; }
   } pause;
-  step(pause.tape->inputs());
-  pause.tape->add(name, step);
+  step(pause.plan->inputs());
+  pause.plan->add(name, step);
 }
 
 }  // namespace coquant

@@ -28,19 +28,19 @@ LIBRARIES = sys.stdlib_module_names | {
 }
 
 
-def is_foreign(code: object) -> bool:
+def is_user_code(code: object) -> bool:
     """Whether a function, or an object's class, was written outside those libraries."""
     if isinstance(code, partial):
-        return is_foreign(code.func)
+        return is_user_code(code.func)
     if isinstance(code, MethodType):
-        return is_foreign(code.__func__)
+        return is_user_code(code.__func__)
     # A decorator copies `__module__` from the function that it wraps, but not its globals.
     is_function = isinstance(code, FunctionType)
     file = code.__globals__.get("__name__", "") if is_function else type(code).__module__  # type: ignore[attr-defined]
     return file.partition(".")[0] not in LIBRARIES
 
 
-def foreign_hook(model: nn.Module) -> str | None:
+def user_hook(model: nn.Module) -> str | None:
     """Names the first hook that runs inside the model's forward pass and is not a library's."""
     if any(GLOBAL_HOOKS):
         return "a hook is registered for every module"
@@ -55,16 +55,16 @@ def foreign_hook(model: nn.Module) -> str | None:
     return None
 
 
-def foreign_module(model: nn.Module) -> str | None:
+def user_module(model: nn.Module) -> str | None:
     """Names the first module whose forward pass is the user's, or that holds such a function."""
     for name, module in model.named_modules():
         held = [] if module is model else filter(callable, vars(module).values())
-        if any(map(is_foreign, (own_class(module).forward, *held))):
+        if any(map(is_user_code, (own_class(module).forward, *held))):
             return f"{name or type(model).__name__} runs code of your own"
     return None
 
 
-def foreign_caller(frame: FrameType | None, outermost: CodeType) -> str | None:
+def user_caller(frame: FrameType | None, outermost: CodeType) -> str | None:
     """Names the user's function among `frame` and its callers. That finds what the model itself
     does not show, such as a library's function that has been patched."""
     while frame is not None and frame.f_code is not outermost:

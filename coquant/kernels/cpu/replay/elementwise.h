@@ -6,7 +6,7 @@
 #include <numeric>
 
 #include "../reals.h"
-#include "tape.h"
+#include "plan.h"
 
 namespace coquant {
 
@@ -21,7 +21,7 @@ class Operand {
 
   explicit Operand(const Tensor& tensor)
       : values_{const_cast<void*>(tensor.data()), 1, tensor.dtype() == kBFloat16} {
-    if (Tape::recording) Tape::recording->keep(tensor);
+    if (Plan::recording) Plan::recording->keep(tensor);
     std::copy_n(tensor.broadcast_strides(4).begin(), 4, strides_);
   }
 
@@ -94,7 +94,7 @@ inline void copy_now(const Tensor& out, const Tensor& source) {
 
 inline void copy_into(const Tensor& out, const Tensor& source) {
   if (elementwise(out, source, source, [](Floats a, Floats) { return a; })) return;
-  launch("coquant::copy", [out = Late(out), source = Late(source.detached())](const Inputs& inputs) {
+  launch("coquant::copy", [out = BoundInput(out), source = BoundInput(source.detached())](const Inputs& inputs) {
     copy_now(out(inputs), source(inputs));
   });
 }

@@ -1,4 +1,4 @@
-// The tape's operators in `torch.ops.coquant_cpu`, for runtime/tape/native.py. They are private.
+// The plan's operators in `torch.ops.coquant_cpu`, for runtime/replay/native.py. They are private.
 #include <chrono>
 #include <span>
 
@@ -9,31 +9,31 @@
 namespace coquant {
 namespace {
 
-// Python holds a tape as a tensor, which frees it.
-Tensor new_tape() {
-  auto tape = std::make_unique<Tape>();
-  void* address = tape.get();
-  return Registry<Tape>::adopt(std::move(tape), address, 1, kByte);
+// Python holds a plan as a tensor, which frees it.
+Tensor new_plan() {
+  auto plan = std::make_unique<Plan>();
+  void* address = plan.get();
+  return Registry<Plan>::adopt(std::move(plan), address, 1, kByte);
 }
 
-Tape& tape_of(const Tensor& handle) {
-  Tape* tape = Registry<Tape>::find(handle);
-  COQUANT_CHECK(tape, "this tensor stands for no tape");
-  return *tape;
+Plan& plan_of(const Tensor& handle) {
+  Plan* plan = Registry<Plan>::find(handle);
+  COQUANT_CHECK(plan, "this tensor stands for no plan");
+  return *plan;
 }
 
-void set_recording(const MaybeTensor& tape) {
-  Tape::recording = tape ? &tape_of(*tape) : nullptr;
-  ++Tape::epoch;
+void set_recording(const MaybeTensor& plan) {
+  Plan::recording = plan ? &plan_of(*plan) : nullptr;
+  ++Plan::epoch;
 }
 
-void note_write() { ++Tape::epoch; }
-int64_t size(const Tensor& tape) { return tape_of(tape).size(); }
-bool owns(const Tensor& tape, const Tensor& tensor) { return tape_of(tape).owns(tensor); }
-Tensor alias(const Tensor& tape, const Tensor& tensor) { return tape_of(tape).alias(tensor); }
+void note_write() { ++Plan::epoch; }
+int64_t size(const Tensor& plan) { return plan_of(plan).size(); }
+bool owns(const Tensor& plan, const Tensor& tensor) { return plan_of(plan).owns(tensor); }
+Tensor alias(const Tensor& plan, const Tensor& tensor) { return plan_of(plan).alias(tensor); }
 
-Tensor buffer_like(const Tensor& tape, const Tensor& like) {
-  return tape_of(tape).buffer(like.sizes(), like.strides(), like.dtype());
+Tensor buffer_like(const Tensor& plan, const Tensor& like) {
+  return plan_of(plan).buffer(like.sizes(), like.strides(), like.dtype());
 }
 
 bool arithmetic(const std::string& name, const Tensor& out, const Tensor& a, const Tensor& b) {
@@ -41,7 +41,7 @@ bool arithmetic(const std::string& name, const Tensor& out, const Tensor& a, con
   if (name == "sub") return elementwise(out, a, b, std::minus<>());
   if (name == "mul") return elementwise(out, a, b, std::multiplies<>());
   if (name == "div") return elementwise(out, a, b, std::divides<>());
-  COQUANT_CHECK(name == "rsqrt", "a tape has no step called ", name);
+  COQUANT_CHECK(name == "rsqrt", "a plan has no step called ", name);
   return elementwise(out, a, b, [](Floats x, Floats) {
     for (int lane = 0; lane < kLanes; ++lane) x[lane] = 1 / std::sqrt(x[lane]);
     return x;
@@ -74,37 +74,37 @@ void look_up(const Tensor& out, const Tensor& x, const Tensor& table) {
   });
 }
 
-void call(const Tensor& tape, const std::string& name, const std::string& overload, const std::string& kinds,
+void call(const Tensor& plan, const std::string& name, const std::string& overload, const std::string& kinds,
           std::vector<Tensor> tensors, const Shape& integers, const std::vector<double>& floats,
           const std::vector<std::string>& strings) {
-  for (Tensor& tensor : tensors) tensor = alias(tape, tensor);
+  for (Tensor& tensor : tensors) tensor = alias(plan, tensor);
   const AtenCall call(name, overload, {kinds, tensors, integers, floats, strings});
   launch("coquant::aten", [call](const Inputs&) { call(); });
 }
 
 // No Scalar passes through the dispatcher's stable interface, but the two commonest operators that
 // take one have functions of their own: a + number * b and, without b, a ** number.
-void add_or_power(const Tensor& tape, const Tensor& out, const Tensor& a, const MaybeTensor& b, double number) {
+void add_or_power(const Tensor& plan, const Tensor& out, const Tensor& a, const MaybeTensor& b, double number) {
   using namespace stable;
   launch("coquant::aten",
-         [number, out = alias(tape, out), a = alias(tape, a), b = b ? alias(tape, *b) : Tensor()](const Inputs&) {
+         [number, out = alias(plan, out), a = alias(plan, a), b = b ? alias(plan, *b) : Tensor()](const Inputs&) {
            copy_now(out, Tensor(b.defined() ? ask<Handle>(aoti_torch_cpu_add_Tensor, a.handle(), b.handle(), number)
                                             : ask<Handle>(aoti_torch_cpu_pow_Tensor_Scalar, a.handle(), number)));
          });
 }
 
-void add_input(const Tensor& tape, const Tensor& placeholder, const MaybeTensor& value) {
-  tape_of(tape).add_input(placeholder, value.value_or(Tensor()));
+void add_input(const Tensor& plan, const Tensor& placeholder, const MaybeTensor& value) {
+  plan_of(plan).add_input(placeholder, value.value_or(Tensor()));
 }
 
-bool bind(const Tensor& tape, const std::vector<MaybeTensor>& inputs) {
+bool bind(const Tensor& plan, const std::vector<MaybeTensor>& inputs) {
   Inputs tensors;
   for (const MaybeTensor& input : inputs) tensors.push_back(input.value_or(Tensor()));
-  return tape_of(tape).bind(std::move(tensors));
+  return plan_of(plan).bind(std::move(tensors));
 }
 
-void replay(const Tensor& tape, int64_t first, int64_t stop, bool profiled) {
-  Tape& steps = tape_of(tape);
+void replay(const Tensor& plan, int64_t first, int64_t stop, bool profiled) {
+  Plan& steps = plan_of(plan);
   steps.with_threads([&] { steps.run(first, stop, profiled); });
 }
 
@@ -121,7 +121,7 @@ Tensor sample(const Tensor& logits, const Shape& banned, bool draws, double temp
 // its own tokens, in one parallel region. Each of `counters` grows by one a token. A sequence that
 // is `finished` gets `pad`. Returns the tokens [batch, at most `most`]. It stops once a sequence
 // ends, and after a tenth of a second, so that Python can handle signals.
-Tensor decode(const Tensor& tape, const Tensor& ids, const Tensor& logits, const std::vector<Tensor>& counters,
+Tensor decode(const Tensor& plan, const Tensor& ids, const Tensor& logits, const std::vector<Tensor>& counters,
               int64_t most, const Tensor& finished, const Shape& ends, int64_t pad, bool profiled, const Shape& banned,
               bool draws, double temperature, int64_t top_k, double top_p, double min_p) {
   const auto writable = [](const Tensor& tensor) {
@@ -137,7 +137,7 @@ Tensor decode(const Tensor& tape, const Tensor& ids, const Tensor& logits, const
   const Tensor tokens = Tensor::empty({most, batch}, kLong);
   const std::span<int64_t> next = writable(ids), written = writable(tokens);
   const auto deadline = std::chrono::steady_clock::now() + std::chrono::milliseconds(100);
-  Tape& steps = tape_of(tape);
+  Plan& steps = plan_of(plan);
   int64_t count = 0;
   steps.with_threads([&] {
     for (bool goes_on = true; goes_on;) {
@@ -156,30 +156,30 @@ Tensor decode(const Tensor& tape, const Tensor& ids, const Tensor& logits, const
   return tokens.view({batch, count}, {1, batch});
 }
 
-void unbind(const Tensor& tape) { tape_of(tape).unbind(); }
+void unbind(const Tensor& plan) { plan_of(plan).unbind(); }
 
-void register_tape(const stable::Operators& operators) {
-  operators.define<new_tape>("new_tape() -> Tensor");
-  operators.define<set_recording>("set_recording(Tensor? tape) -> ()");
+void register_plan(const stable::Operators& operators) {
+  operators.define<new_plan>("new_plan() -> Tensor");
+  operators.define<set_recording>("set_recording(Tensor? plan) -> ()");
   operators.define<note_write>("note_write() -> ()");
-  operators.define<size>("size(Tensor tape) -> int");
-  operators.define<owns>("owns(Tensor tape, Tensor tensor) -> bool");
-  operators.define<alias>("alias(Tensor tape, Tensor tensor) -> Tensor");
-  operators.define<buffer_like>("buffer_like(Tensor tape, Tensor like) -> Tensor");
+  operators.define<size>("size(Tensor plan) -> int");
+  operators.define<owns>("owns(Tensor plan, Tensor tensor) -> bool");
+  operators.define<alias>("alias(Tensor plan, Tensor tensor) -> Tensor");
+  operators.define<buffer_like>("buffer_like(Tensor plan, Tensor like) -> Tensor");
   operators.define<copy_into>("copy(Tensor out, Tensor source) -> ()");
   operators.define<arithmetic>("arithmetic(str name, Tensor out, Tensor a, Tensor b) -> bool");
-  operators.define<call>("call(Tensor tape, str name, str overload, str kinds, Tensor[] tensors, int[] integers, "
+  operators.define<call>("call(Tensor plan, str name, str overload, str kinds, Tensor[] tensors, int[] integers, "
                          "float[] floats, str[] strings) -> ()");
-  operators.define<add_or_power>("add_or_power(Tensor tape, Tensor out, Tensor a, Tensor? b, float number) -> ()");
+  operators.define<add_or_power>("add_or_power(Tensor plan, Tensor out, Tensor a, Tensor? b, float number) -> ()");
   operators.define<mean>("mean(Tensor out, Tensor x) -> ()");
   operators.define<look_up>("look_up(Tensor out, Tensor x, Tensor table) -> ()");
-  operators.define<add_input>("add_input(Tensor tape, Tensor placeholder, Tensor? value) -> ()");
-  operators.define<bind>("bind(Tensor tape, Tensor?[] inputs) -> bool");
-  operators.define<replay>("replay(Tensor tape, int first, int stop, bool profiled) -> ()");
-  operators.define<unbind>("unbind(Tensor tape) -> ()");
+  operators.define<add_input>("add_input(Tensor plan, Tensor placeholder, Tensor? value) -> ()");
+  operators.define<bind>("bind(Tensor plan, Tensor?[] inputs) -> bool");
+  operators.define<replay>("replay(Tensor plan, int first, int stop, bool profiled) -> ()");
+  operators.define<unbind>("unbind(Tensor plan) -> ()");
   const std::string sampling = "int[] banned, bool draws, float temperature, int top_k, float top_p, float min_p";
   operators.define<sample>("sample(Tensor logits, " + sampling + ") -> Tensor");
-  operators.define<decode>("decode(Tensor tape, Tensor ids, Tensor logits, Tensor[] counters, int most, "
+  operators.define<decode>("decode(Tensor plan, Tensor ids, Tensor logits, Tensor[] counters, int most, "
                            "Tensor finished, int[] ends, int pad, bool profiled, " + sampling + ") -> Tensor");
 }
 

@@ -22,11 +22,11 @@ from coquant._compat.pytorch import (
     tree_map_only,
     tree_unflatten,
 )
-from coquant.runtime.foreign import foreign_caller
-from coquant.runtime.tape.errors import Outdated, Untapeable
-from coquant.runtime.tape.native import NAMESPACE, NativeTape
-from coquant.runtime.tape.operators import record_native
-from coquant.runtime.tape.placeholders import Placeholders
+from coquant.runtime.replay.errors import Outdated, Unreplayable
+from coquant.runtime.replay.native import NAMESPACE, NativePlan
+from coquant.runtime.replay.operators import record_native
+from coquant.runtime.replay.placeholders import Placeholders
+from coquant.runtime.user_code import user_caller
 
 aten = torch.ops.aten
 Tree = TypeVar("Tree")
@@ -36,11 +36,11 @@ _ONE_AT_A_TIME = threading.Lock()  # entering a dispatch mode sets flags that al
 _READS_VALUES = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr}
 
 
-class Tape:
-    """Native steps, which `kernels/cpu/tape` holds, and between them the few that need Python."""
+class Plan:
+    """Native steps, which `kernels/cpu/replay` holds, and between them the few that need Python."""
 
     def __init__(self) -> None:
-        self.native = NativeTape()
+        self.native = NativePlan()
         self.placeholders = Placeholders(self.native)
         self.steps: list[Callable[[], object]] = []
         self._recorded = 0  # how many native steps `steps` covers
@@ -69,16 +69,16 @@ class Tape:
 
     def record(self, function: Callable[[], object]) -> object:
         """Calls `function` in a thread of its own, where no signal handler can interrupt it. A
-        handler's operators would join the tape, and its errors would pass for the model's."""
+        handler's operators would join the plan, and its errors would pass for the model's."""
         result: Future[object] = Future()
 
         def run() -> None:
             try:
                 result.set_result(self._record(function))
-            except Untapeable as refusal:
+            except Unreplayable as refusal:
                 result.set_exception(refusal)
             except BaseException as error:
-                result.set_exception(Untapeable(f"recording it raised {error!r}"))
+                result.set_exception(Unreplayable(f"recording it raised {error!r}"))
 
         thread = threading.Thread(target=run, name="coquant recorder")
         thread.start()
@@ -133,7 +133,7 @@ class Tape:
         if schema_of(operator).is_mutable:
             return self._record_write(operator, args, kwargs, is_repeatable)
         if _has_varying_shape(operator, args):
-            raise Untapeable(f"the shape that {operator} gives depends on values")
+            raise Unreplayable(f"the shape that {operator} gives depends on values")
         result = operator(*args, **kwargs)
         if torch.Tag.data_dependent_output in operator.tags:
             return self._record_branch(operator, args, result)
@@ -156,7 +156,7 @@ class Tape:
 
     def _buffers_like(self, values: list[Tensor]) -> list[Tensor]:
         if not all(type(value) is Tensor and value.is_cpu for value in values):
-            raise Untapeable("an operator gives something other than CPU tensors")
+            raise Unreplayable("an operator gives something other than CPU tensors")
         return [*map(self.native.buffer_like, values)]
 
     def _record_python(
@@ -178,9 +178,9 @@ class Tape:
         given = dict(zip((a.name for a in arguments), args, strict=False)) | dict(kwargs)
         written = tree_leaves([given[a.name] for a in arguments if a.is_write])
         if not is_repeatable and not all(map(self.native.owns, written)):
-            raise Untapeable(f"{operator} changes a tensor that outlives the step")
+            raise Unreplayable(f"{operator} changes a tensor that outlives the step")
         if operator.overloadpacket in (aten.resize_, aten.set_):
-            raise Untapeable(f"{operator} changes a tensor's memory")
+            raise Unreplayable(f"{operator} changes a tensor's memory")
         self.native.note_write()
         if torch.Tag.inplace_view in operator.tags:
             return operator(*args, **kwargs)
@@ -192,30 +192,30 @@ class Tape:
 
     def _record_branch(self, operator: OpOverload, args: Args, result: object) -> bool:
         if not isinstance(result, bool):
-            raise Untapeable("the model reads a tensor's value in Python")
+            raise Unreplayable("the model reads a tensor's value in Python")
         self._add_python_step(partial(_expect, result, partial(operator, *self.aliases(args))))
         return result
 
 
 class _Operators(TorchDispatchMode):
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self, plan: Plan) -> None:
         super().__init__()
-        self.tape = tape
+        self.plan = plan
 
     def __torch_dispatch__(
         self, func: OpOverload, types: Sequence[type], args: Args = (), kwargs: Kwargs | None = None
     ) -> object:
         if any(kind is not Tensor for kind in types):
             return NotImplemented  # the subclass calls plain operators, which come back here
-        return self.tape.record_operator(func, args, kwargs or {})
+        return self.plan.record_operator(func, args, kwargs or {})
 
 
 class _Functions(TorchFunctionMode):
     """Sees what never becomes an operator: Python that reads a shape or a tensor's memory."""
 
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self, plan: Plan) -> None:
         super().__init__()
-        self.tape = tape
+        self.plan = plan
 
     def __torch_function__(
         self,
@@ -224,15 +224,15 @@ class _Functions(TorchFunctionMode):
         args: Args = (),
         kwargs: Kwargs | None = None,
     ) -> object:
-        kwargs, placeholders = kwargs or {}, self.tape.placeholders
-        if self.tape.is_paused or (isinstance(func, OpOverload) and func.namespace == NAMESPACE):
+        kwargs, placeholders = kwargs or {}, self.plan.placeholders
+        if self.plan.is_paused or (isinstance(func, OpOverload) and func.namespace == NAMESPACE):
             return func(*args, **kwargs)
-        if reason := foreign_caller(inspect.currentframe(), Tape._record.__code__):
-            raise Untapeable(reason)
+        if reason := user_caller(inspect.currentframe(), Plan._record.__code__):
+            raise Unreplayable(reason)
         if func in _READS_VALUES:
-            raise Untapeable("the model reads a tensor's values in Python")
+            raise Unreplayable("the model reads a tensor's values in Python")
         if (getattr(func, "__module__", None) or "").startswith("coquant."):
-            return self.tape.record_whole(func, args, kwargs)
+            return self.plan.record_whole(func, args, kwargs)
         if placeholders.among([*args, *kwargs.values()]):
             return placeholders.call(func, args, kwargs)
         return func(*args, **kwargs)

@@ -24,7 +24,7 @@ class AtenCall {
       : name_(std::move(name)), overload_(std::move(overload)),
         results_(std::count(left.kinds.begin(), left.kinds.end(), 'o')) {
     while (!left.kinds.empty()) arguments_.push_back(next_argument(left));
-    COQUANT_CHECK(arguments_.size() <= kMostArguments, name_, " has too many arguments for a tape");
+    COQUANT_CHECK(arguments_.size() <= kMostArguments, name_, " has too many arguments for a plan");
   }
 
   void operator()() const {

@@ -13,7 +13,7 @@ from transformers.cache_utils import CacheLayerMixin
 from transformers.masking_utils import bidirectional_mask_function
 
 from coquant.kernels import ops
-from coquant.runtime.tape.cache import (
+from coquant.runtime.replay.cache import (
     RECURRENT_LAYERS,
     CacheBuffers,
     Layer,
@@ -21,27 +21,27 @@ from coquant.runtime.tape.cache import (
     has_rows,
     state_of,
 )
-from coquant.runtime.tape.errors import Untapeable
-from coquant.runtime.tape.placeholders import Placeholder, Unknown, empty_like
-from coquant.runtime.tape.recorder import Tape
+from coquant.runtime.replay.errors import Unreplayable
+from coquant.runtime.replay.placeholders import Placeholder, Unknown, empty_like
+from coquant.runtime.replay.recorder import Plan
 
 _OTHER_MASK = "the attention mask depends on more than padding, positions and a window"
 
 
 class CacheProxy:
-    """Ties a tape to the buffers of any cache of one kind. The tape's inputs are the keys, the
+    """Ties a plan to the buffers of any cache of one kind. The plan's inputs are the keys, the
     values and the encoder's rows, and then a mask for each that the model asked for."""
 
-    def __init__(self, tape: Tape, buffers: CacheBuffers, batch: int) -> None:
-        self.tape = tape
+    def __init__(self, plan: Plan, buffers: CacheBuffers, batch: int) -> None:
+        self.plan = plan
         # The rows held, then the tokens seen: [2, layers, batch].
         self.lengths = buffers.lengths[:, :, None].repeat(1, 1, batch)
-        self.states = [tape.native.buffer_like(state) for state in buffers.states]
+        self.states = [plan.native.buffer_like(state) for state in buffers.states]
         self.masked_layers: list[int | None] = []  # None for the encoder's padding
-        self.padding = tape.placeholders.add(Placeholder(torch.empty(batch, 0, dtype=torch.bool)))
+        self.padding = plan.placeholders.add(Placeholder(torch.empty(batch, 0, dtype=torch.bool)))
 
     def load(self, buffers: CacheBuffers, encoder_padding: Tensor | None) -> list[Tensor | None]:
-        """Makes the tape ready for a step on `buffers`, and returns its inputs."""
+        """Makes the plan ready for a step on `buffers`, and returns its inputs."""
         self.lengths.copy_(buffers.lengths[:, :, None] + buffers.added)
         for own, state in zip(self.states, buffers.states, strict=True):
             own.copy_(state)
@@ -58,7 +58,7 @@ class CacheProxy:
         buffers.added += tokens
 
     def cache(self, buffers: CacheBuffers) -> Cache:
-        """A copy of the buffers' cache, whose layers hold placeholders and the tape's states."""
+        """A copy of the buffers' cache, whose layers hold placeholders and the plan's states."""
         own = copy.copy(decoder_half(buffers.cache))
         own.layers = [*map(copy.copy, own.layers)]
         states = iter(self.states)
@@ -85,49 +85,56 @@ class CacheProxy:
         return both
 
     def _input(self, buffer: Tensor, **roles: Any) -> Tensor:
-        return self.tape.placeholders.add_input(Placeholder(empty_like(buffer, 2), **roles), buffer)
+        return self.plan.placeholders.add_input(Placeholder(empty_like(buffer, 2), **roles), buffer)
 
     def encoder_placeholder(self, tensor: Tensor, padding: Tensor | None) -> Tensor:
         """For the encoder's output or its padding, which only say how long a mask is."""
         make_mask = partial(self._encoder_mask, padding)
         empty = empty_like(tensor.bool() if tensor is padding else tensor, 1)
-        return self.tape.placeholders.add(Placeholder(empty, make_mask=make_mask))
+        return self.plan.placeholders.add(Placeholder(empty, make_mask=make_mask))
 
     def _encoder_mask(self, padding: Tensor | None, options: dict[str, Any]) -> Tensor:
         given = options["attention_mask"]
-        is_own_padding = padding is None if given is None else self.tape.placeholders.among([given])
+        is_own_padding = padding is None if given is None else self.plan.placeholders.among([given])
         if options["mask_function"] is not bidirectional_mask_function or not is_own_padding:
-            raise Untapeable(_OTHER_MASK)
-        with self.tape.paused():
+            raise Unreplayable(_OTHER_MASK)
+        with self.plan.paused():
             return self._add_mask(None, _as_mask(padding), window=0)
 
     def _decoder_mask(
         self, buffers: CacheBuffers, index: int, layer: "_RecordedLayer", options: dict[str, Any]
     ) -> Tensor:
         is_usual = options["attention_mask"] is self.padding and options["q_offset"] is layer.seen
-        with self.tape.paused():
+        with self.plan.paused():
             window = options.get("local_size") or 0
-            if not is_usual or not _is_causal(options, window):
-                raise Untapeable(_OTHER_MASK)
-            return self._add_mask(index, buffers.padding_mask(index), window)
+            if is_usual and _is_causal(options, window):
+                return self._add_mask(index, buffers.padding_mask(index), window)
+            # Some models make a mask that none of their layers uses.
+            return self.plan.placeholders.add(Placeholder(self._empty_mask(), obstacle=_OTHER_MASK))
 
     def _add_mask(self, index: int | None, value: Tensor | None, window: int) -> Tensor:
         self.masked_layers.append(index)
-        tensor = torch.empty(len(self.padding), 1, 1, 0, dtype=torch.bool)
-        return self.tape.placeholders.add_input(Placeholder(tensor, window=window), value)
+        return self.plan.placeholders.add_input(
+            Placeholder(self._empty_mask(), window=window), value
+        )
+
+    def _empty_mask(self) -> Tensor:
+        return torch.empty(len(self.padding), 1, 1, 0, dtype=torch.bool)
 
 
 def fingerprint(cache: Cache) -> list[object]:
     """What a step must leave as it is in a proxy's cache, since a replay would not change it."""
     own = decoder_half(cache)
     recurrent = (layer for layer in own.layers if isinstance(layer, tuple(RECURRENT_LAYERS)))
-    states = (x for layer in recurrent for x in state_of(layer))
-    return [id(x) if torch.is_tensor(x) else x for x in (*vars(own).values(), *own.layers, *states)]
+    states = [x for layer in recurrent for x in state_of(layer)]
+    keys = [getattr(layer, "keys", None) for layer in own.layers]
+    parts = *vars(own).values(), *own.layers, *states, *keys
+    return [id(part) if isinstance(part, Tensor) else part for part in parts]
 
 
 def check_written(cache: Cache, tokens: int) -> None:
     if any(layer.written != [tokens] for layer in filter(has_rows, decoder_half(cache).layers)):
-        raise Untapeable("the step does not add one row a token to each layer of its cache")
+        raise Unreplayable("the step does not add one row a token to each layer of its cache")
 
 
 def _as_mask(padding: Tensor | None) -> Tensor | None:

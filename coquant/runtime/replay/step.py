@@ -8,29 +8,29 @@ import torch
 from torch import Tensor
 
 from coquant._compat.pytorch import tree_flatten, tree_map_only, tree_unflatten
-from coquant.runtime.tape.cache import CacheBuffers
-from coquant.runtime.tape.call import PLAIN, Call
-from coquant.runtime.tape.errors import Untapeable
-from coquant.runtime.tape.native import Ending, Sampling
-from coquant.runtime.tape.proxy import CacheProxy, check_written, fingerprint
-from coquant.runtime.tape.recorder import Tape
+from coquant.runtime.replay.cache import CacheBuffers
+from coquant.runtime.replay.call import PLAIN, Call
+from coquant.runtime.replay.errors import Unreplayable
+from coquant.runtime.replay.native import Ending, Sampling
+from coquant.runtime.replay.proxy import CacheProxy, check_written, fingerprint
+from coquant.runtime.replay.recorder import Plan
 
 # These mark the places in an output of what the caller passed in.
 _THE_CACHE = object()
 _THE_ENCODER_STATE = object()
 
 
-class TapedStep:
-    """`record` and `replay` add the step's tokens to `buffers`, and leave its results in the tape,
+class RecordedStep:
+    """`record` and `replay` add the step's tokens to `buffers`, and leave its results in the plan,
     where the next step overwrites them."""
 
-    # Out of inference mode, so that replays may write to the tape's tensors in any mode.
+    # Out of inference mode, so that replays may write to the plan's tensors in any mode.
     @torch.inference_mode(False)
     @torch.no_grad()
     def record(self, forward: Callable[..., object], call: Call, buffers: CacheBuffers) -> None:
         self.batch, self.tokens = call.batch, call.tokens
-        self.tape = Tape()
-        self.proxy = CacheProxy(self.tape, buffers, call.batch)
+        self.plan = Plan()
+        self.proxy = CacheProxy(self.plan, buffers, call.batch)
         self.proxy.load(buffers, call.encoder_padding)
         self.inputs = {name: x.detach().contiguous().clone() for name, x in call.tensors.items()}
         cache = self.proxy.cache(buffers)
@@ -44,14 +44,14 @@ class TapedStep:
             proxies |= self._encoder_proxies(call)
             marks[id(proxies["encoder_outputs"][0])] = _THE_ENCODER_STATE
         before = fingerprint(cache)
-        output = self.tape.record(partial(forward, **self.inputs, **call.settings, **proxies))
+        output = self.plan.record(partial(forward, **self.inputs, **call.settings, **proxies))
         check_written(cache, call.tokens)
         leaves, self.layout = tree_flatten(output)
         can_rebuild = all(id(x) in marks or type(x) is Tensor or type(x) in PLAIN for x in leaves)
         if fingerprint(cache) != before or not can_rebuild:
-            raise Untapeable("the step gives more than tensors, or keeps more in its cache")
-        self.leaves = self.tape.aliases([marks.get(id(leaf), leaf) for leaf in leaves])
-        self.logits: Tensor = self.tape.aliases(getattr(output, "logits", None))
+            raise Unreplayable("the step gives more than tensors, or keeps more in its cache")
+        self.leaves = self.plan.aliases([marks.get(id(leaf), leaf) for leaf in leaves])
+        self.logits: Tensor = self.plan.aliases(getattr(output, "logits", None))
 
     def _encoder_proxies(self, call: Call) -> dict[str, Any]:
         empty = partial(self.proxy.encoder_placeholder, padding=call.encoder_padding)
@@ -62,8 +62,8 @@ class TapedStep:
         self, tensors: dict[str, Tensor], buffers: CacheBuffers, encoder_padding: Tensor | None
     ) -> None:
         self._load(tensors)
-        with self.tape.bound(self.proxy.load(buffers, encoder_padding)):
-            self.tape.replay()
+        with self.plan.bound(self.proxy.load(buffers, encoder_padding)):
+            self.plan.replay()
         self.proxy.store(buffers, self.tokens)
 
     def decode(
@@ -73,8 +73,8 @@ class TapedStep:
         self._load(tensors)
         positions = [x for name, x in self.inputs.items() if name == "position_ids"]
         counters = [self.proxy.lengths, *positions]
-        with self.tape.bound(self.proxy.load(buffers, None)):
-            tokens = self.tape.native.decode(
+        with self.plan.bound(self.proxy.load(buffers, None)):
+            tokens = self.plan.native.decode(
                 self.inputs["input_ids"], self.logits[:, -1], counters, sampling, ending
             )
         self.proxy.store(buffers, tokens.shape[1])

@@ -58,7 +58,8 @@ class Sampler {
 
   // Pads them to whole vectors, and returns the largest; NaN if any is.
   float read_scores(Reals logits, int64_t row, float* scores) const {
-    for (int64_t i = 0; i < size_; i += kLanes) write(scores + i, logits.get(row, i, size_ - i) / settings_.temperature);
+    for (int64_t i = 0; i < size_; i += kLanes)
+      write(scores + i, logits.get(row, i, size_ - i) / settings_.temperature);
     std::fill(scores + size_, scores + round_up(size_, kLanes), -INFINITY);
     for (const int64_t token : settings_.banned)
       if (0 <= token && token < size_) scores[token] = -INFINITY;

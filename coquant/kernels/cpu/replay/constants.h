@@ -1,4 +1,4 @@
-// The memory outside its pool that a tape holds addresses of: weights, mostly.
+// The memory outside its pool that a plan holds addresses of: weights, mostly.
 #pragma once
 
 #include <unordered_set>

@@ -1,4 +1,4 @@
-"""Puts an ATen call on the native tape, where that gives ATen's own bits."""
+"""Puts an ATen call on the native plan, where that gives ATen's own bits."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from coquant._compat.pytorch import OpOverload, schema_of
-from coquant.runtime.tape.native import NativeTape
+from coquant.runtime.replay.native import NativePlan
 
 aten = torch.ops.aten
 _ARITHMETIC = {
@@ -27,12 +27,12 @@ _ROWWISE = {
     aten._softmax.default,
     aten.topk.default,
 }
-# A tape's steps run on one thread. Up to here ATen's do too, so no sum is split differently.
+# A plan's steps run on one thread. Up to here ATen's do too, so no sum is split differently.
 _MOST_SERIAL = 16384
 
 
 def record_native(
-    tape: NativeTape,
+    plan: NativePlan,
     operator: OpOverload,
     args: Sequence[object],
     kwargs: Mapping[str, object],
@@ -41,21 +41,21 @@ def record_native(
     """Runs and records `operator` into `results`, or returns False having done nothing."""
     x, out = args[0] if args else None, results[0]
     if operator in _COPIES:
-        tape.copy(out, x)
+        plan.copy(out, x)
         return True
     if operator is aten.cat.default:
-        _concatenate(tape, out, *args, **kwargs)  # type: ignore[arg-type]
+        _concatenate(plan, out, *args, **kwargs)  # type: ignore[arg-type]
         return True
     if (
         isinstance(x, Tensor)
         and not kwargs
-        and _record_arithmetic(tape, operator, out, x, args[1:])
+        and _record_arithmetic(plan, operator, out, x, args[1:])
     ):
         return True
     if isinstance(x, Tensor) and _is_tabulated(operator, out, x, [*args[1:], *kwargs.values()]):
-        tape.look_up(out, x, _table(operator, x.dtype, *args[1:], **kwargs))
+        plan.look_up(out, x, _table(operator, x.dtype, *args[1:], **kwargs))
         return True
-    return _record_call(tape, operator, args, kwargs, results)
+    return _record_call(plan, operator, args, kwargs, results)
 
 
 def _is_tabulated(operator: OpOverload, out: Tensor, x: Tensor, rest: Sequence[object]) -> bool:
@@ -73,26 +73,26 @@ def _table(operator: OpOverload, dtype: torch.dtype, *args: object, **kwargs: ob
     return operator(torch.arange(1 << 16).to(torch.int16).view(dtype), *args, **kwargs)
 
 
-def _concatenate(tape: NativeTape, out: Tensor, parts: list[Tensor], dim: int = 0) -> None:
+def _concatenate(plan: NativePlan, out: Tensor, parts: list[Tensor], dim: int = 0) -> None:
     start = 0
     for part in filter(Tensor.numel, parts):
-        tape.copy(out.narrow(dim, start, part.shape[dim]), part)
+        plan.copy(out.narrow(dim, start, part.shape[dim]), part)
         start += part.shape[dim]
 
 
 def _record_arithmetic(
-    tape: NativeTape, operator: OpOverload, out: Tensor, x: Tensor, rest: Sequence[object]
+    plan: NativePlan, operator: OpOverload, out: Tensor, x: Tensor, rest: Sequence[object]
 ) -> bool:
     is_float32 = x.dtype == out.dtype == torch.float32
     if operator is aten.neg.default:
-        return tape.arithmetic("mul", out, x, torch.tensor(-1.0))
+        return plan.arithmetic("mul", out, x, torch.tensor(-1.0))
     if operator is aten.pow.Tensor_Scalar and rest[0] == 2 and is_float32:
-        return tape.arithmetic("mul", out, x, x)
+        return plan.arithmetic("mul", out, x, x)
     if operator is aten.rsqrt.default and is_float32:
-        return tape.arithmetic("rsqrt", out, x, x)
+        return plan.arithmetic("rsqrt", out, x, x)
     if operator is aten.mean.dim and is_float32 and x.numel():
         is_serial = (x.shape[-1] if rest[0] == [-1] else x.numel()) <= _MOST_SERIAL
-        return is_serial and _record_mean(tape, out, x, *rest)
+        return is_serial and _record_mean(plan, out, x, *rest)
     if operator not in _ARITHMETIC or len(rest) != 1:
         return False
     y = rest[0]
@@ -100,25 +100,25 @@ def _record_arithmetic(
         y = torch.tensor(y, dtype=torch.float32)
     # ATen rounds a wider operand, or a number, to a half-precision result's type in its own ways.
     alike = isinstance(y, Tensor) and (out.dtype == torch.float32 or x.dtype == y.dtype)
-    return alike and tape.arithmetic(_ARITHMETIC[operator], out, x, y)
+    return alike and plan.arithmetic(_ARITHMETIC[operator], out, x, y)
 
 
 def _record_mean(
-    tape: NativeTape, out: Tensor, x: Tensor, dims: object, keepdim: object = False
+    plan: NativePlan, out: Tensor, x: Tensor, dims: object, keepdim: object = False
 ) -> bool:
-    if dims == [-1] and x.is_contiguous() and tape.has_atens_mean(x.shape[-1]):
-        tape.mean(out, x)
+    if dims == [-1] and x.is_contiguous() and plan.has_atens_mean(x.shape[-1]):
+        plan.mean(out, x)
         return True
     count = torch.tensor(x.numel() // out.numel(), dtype=torch.float32)
-    if not tape.call(aten.sum.IntList_out, (x, dims, keepdim, None, out)):
+    if not plan.call(aten.sum.IntList_out, (x, dims, keepdim, None, out)):
         return False
-    if not tape.arithmetic("div", out, out, count):
-        tape.call(aten.div.out, (out, count, out))
+    if not plan.arithmetic("div", out, out, count):
+        plan.call(aten.div.out, (out, count, out))
     return True
 
 
 def _record_call(
-    tape: NativeTape,
+    plan: NativePlan,
     operator: OpOverload,
     args: Sequence[object],
     kwargs: Mapping[str, object],
@@ -136,13 +136,13 @@ def _record_call(
     match values:
         case Tensor() as a, Tensor() as b, int(alpha) | float(alpha) if operator in _SIGNS:
             if is_real := results[0].is_floating_point():
-                tape.add(results[0], a, b, _SIGNS[operator] * alpha)
+                plan.add(results[0], a, b, _SIGNS[operator] * alpha)
             return is_real
         case Tensor() as base, int(power) | float(power) if operator is aten.pow.Tensor_Scalar:
             if is_real := base.is_floating_point():
-                tape.power(results[0], base, power)
+                plan.power(results[0], base, power)
             return is_real
-    return tape.call(overload, (*values, *results))
+    return plan.call(overload, (*values, *results))
 
 
 def _as_tensor(number: int | float, others: Sequence[object]) -> object:

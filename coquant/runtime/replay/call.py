@@ -1,4 +1,4 @@
-"""The arguments of a decoding step, sorted by what a tape does with them."""
+"""The arguments of a decoding step, sorted by what a plan does with them."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -8,8 +8,8 @@ from torch import Tensor
 from transformers import Cache
 
 from coquant.cache.interface import CACHE_KEYWORDS, MOST_DECODED
-from coquant.runtime.tape.cache import cache_kind, holds_rows, is_empty, recurrent_layers
-from coquant.runtime.tape.errors import Untapeable
+from coquant.runtime.replay.cache import cache_kind, holds_rows, is_filled_on_cpu, recurrent_layers
+from coquant.runtime.replay.errors import Unreplayable
 
 PLAIN = frozenset({type(None), bool, int, float, str})
 _UNREAD = {"tokenizer"}  # `generate` hands it on from its stop strings
@@ -29,7 +29,7 @@ class Call:
     encoder_padding: Tensor | None = None
     tensors: dict[str, Tensor] = field(default_factory=dict)  # of the same shapes at every step
     settings: dict[str, object] = field(default_factory=dict)
-    key: Hashable = None  # equal for calls that one tape serves
+    key: Hashable = None  # equal for calls that one plan serves
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "Call | None":
@@ -42,12 +42,12 @@ class Call:
             return None
         cache = arguments[keywords[0]]
         batch, tokens = inputs.shape[:2]
-        if tokens > MOST_DECODED or is_empty(cache):
+        if tokens > MOST_DECODED or not is_filled_on_cpu(cache):
             return None
         call = cls(cache, keywords[0], batch, tokens, f"{prefix}attention_mask")
         try:
             call._sort(arguments)
-        except Untapeable:
+        except Unreplayable:
             if tokens == 1:
                 raise
             return None  # a short piece of a prompt
@@ -59,7 +59,7 @@ class Call:
         }
         del rest[self.cache_keyword]
         if rest.get("output_attentions"):
-            raise Untapeable("it is asked for the attention's weights")
+            raise Unreplayable("it is asked for the attention's weights")
         kind = cache_kind(self.cache)
         self.padding = _padding(rest.get(self.padding_keyword))
         # A model with only recurrent states may take the mask of just the step's own tokens.
@@ -73,14 +73,14 @@ class Call:
             self.encoder_padding = _padding(rest.pop("attention_mask", None))
             encoder = type(self.encoder_outputs), self.encoder_padding is None
             if len(self.encoder_outputs) != 1:
-                raise Untapeable("the encoder's output holds more than its last state")
+                raise Unreplayable("the encoder's output holds more than its last state")
         for name, value in rest.items():
             if type(value) in PLAIN:
                 self.settings[name] = value
             elif type(value) is Tensor and value.is_cpu:
                 self.tensors[name] = value
             else:
-                raise Untapeable(f"its argument {name} is a {type(value).__name__}")
+                raise Unreplayable(f"its argument {name} is a {type(value).__name__}")
         shapes = frozenset((name, x.dtype, x.shape) for name, x in self.tensors.items())
         values = frozenset((name, type(x), x) for name, x in self.settings.items())
         self.key = self.cache_keyword, kind, self.padding_keyword, shapes, values, encoder
@@ -89,4 +89,4 @@ class Call:
 def _padding(mask: object) -> Tensor | None:
     if mask is None or (type(mask) is Tensor and mask.dim() == 2):
         return mask
-    raise Untapeable("its attention mask is not a two-dimensional tensor")
+    raise Unreplayable("its attention mask is not a two-dimensional tensor")

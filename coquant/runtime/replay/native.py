@@ -1,4 +1,4 @@
-"""The half of a tape that `kernels/cpu/tape` implements."""
+"""The half of a plan that `kernels/cpu/replay` implements."""
 
 import functools
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _ops = getattr(torch.ops, NAMESPACE)
 
 
 class Sampling(NamedTuple):
-    """How a token is picked from logits. `kernels/cpu/tape/sampler.h` defines it."""
+    """How a token is picked from logits. `kernels/cpu/replay/sampler.h` defines it."""
 
     banned: Sequence[int] = ()
     draws: bool = False  # or else it takes the likeliest
@@ -55,11 +55,11 @@ def _has_atens_mean(width: int) -> bool:
     return torch.equal(own, rows.mean(-1))
 
 
-class NativeTape:
-    """While a thread records, our kernels and the steps below both run and join the tape."""
+class NativePlan:
+    """While a thread records, our kernels and the steps below both run and join the plan."""
 
     def __init__(self) -> None:
-        self.handle: Tensor = _ops.new_tape.default()
+        self.handle: Tensor = _ops.new_plan.default()
 
     def set_recording(self, on: bool) -> None:
         _ops.set_recording.default(self.handle if on else None)
@@ -144,7 +144,7 @@ class NativeTape:
 
 @dataclass
 class _Spelling:
-    """Arguments as `kernels/cpu/tape/aten_call.h` takes them."""
+    """Arguments as `kernels/cpu/replay/aten_call.h` takes them."""
 
     kinds: str = ""
     tensors: list[Tensor] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""The native half of a plan. `coquant.runtime.replay` is the other."""

@@ -1,1 +1,0 @@
-"""The native half of a tape. `coquant.runtime.tape` is the other."""
