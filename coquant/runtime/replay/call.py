@@ -1,6 +1,5 @@
 """The arguments of a decoding step, sorted by what a plan does with them."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,7 +28,7 @@ class Call:
     encoder_padding: Tensor | None = None
     tensors: dict[str, Tensor] = field(default_factory=dict)  # of the same shapes at every step
     settings: dict[str, object] = field(default_factory=dict)
-    key: Hashable = None  # equal for calls that one plan serves
+    key: tuple[object, ...] = ()  # equal for calls that one plan serves
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> "Call | None":

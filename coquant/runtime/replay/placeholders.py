@@ -107,7 +107,8 @@ class Placeholders:
             return ops.cache_attention.default(query, keys, values, mask, None, 0, *rest)
         if own_mask is None and (mask is not None or query.shape[2] > 1):
             raise Unreplayable("the model makes an attention mask of its own")
-        window = min(filter(None, (buffer.window, own_mask and own_mask.window)), default=0)
+        windows = [each.window for each in (buffer, own_mask) if each is not None and each.window]
+        window = min(windows, default=0)
         return ops.cache_attention.default(query, keys, values, mask, buffer.lengths, window, *rest)
 
 

@@ -67,7 +67,7 @@ class CacheProxy:
                 _replace_states(layer, states)
         layers = list(filter(has_rows, own.layers))
         for index, (layer, keys) in enumerate(zip(layers, buffers.keys, strict=True)):
-            layer.__class__ = _recorded(type(layer))
+            layer.__class__ = _recorded(layer.__class__)
             layer.begin(self.lengths[:, index], partial(self._decoder_mask, buffers, index, layer))
             window = getattr(layer, "sliding_window", 0)
             layer.keys = self._input(keys, lengths=layer.held, window=window)
@@ -145,9 +145,9 @@ def _replace_states(layer: Layer, states: Iterator[Tensor]) -> None:
     own = {id(x): next(states) for x in state_of(layer) if isinstance(x, Tensor)}
     for name, value in vars(layer).items():
         if type(value) is dict:
-            vars(layer)[name] = {key: own.get(id(item), item) for key, item in value.items()}
+            setattr(layer, name, {key: own.get(id(item), item) for key, item in value.items()})
         else:
-            vars(layer)[name] = own.get(id(value), value)
+            setattr(layer, name, own.get(id(value), value))
 
 
 def _is_causal(options: dict[str, Any], window: int) -> bool:

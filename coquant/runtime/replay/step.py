@@ -51,7 +51,7 @@ class RecordedStep:
         if fingerprint(cache) != before or not can_rebuild:
             raise Unreplayable("the step gives more than tensors, or keeps more in its cache")
         self.leaves = self.plan.aliases([marks.get(id(leaf), leaf) for leaf in leaves])
-        self.logits: Tensor = self.plan.aliases(getattr(output, "logits", None))
+        self.logits: Any = self.plan.aliases(getattr(output, "logits", None))
 
     def _encoder_proxies(self, call: Call) -> dict[str, Any]:
         empty = partial(self.proxy.encoder_placeholder, padding=call.encoder_padding)
