@@ -156,10 +156,11 @@ def load_rows(
 ) -> tl.tuple:
     """Each row of `group`. `words_ptr` points into a tile's first row. In place of its row of path
     bits, a trellis code gets two: the branches and the mirror bits of formats/trellis.py."""
+    COUNT: tl.constexpr = ROWS[BITS]
     rows = ()
-    for row in tl.static_range(ROWS[BITS]):
-        weights = tl.load(words_ptr + (group * ROWS[BITS] + row) * 16, group < groups)
-        if BITS > TRELLIS and row == ROWS[BITS] - 1:
+    for row in tl.static_range(COUNT):
+        weights = tl.load(words_ptr + (group * COUNT + row) * 16, group < groups)
+        if BITS > TRELLIS and row == COUNT - 1:
             place = words_ptr, group, groups
             rows += (weights ^ _earlier_path(*place, 1, BITS) ^ _earlier_path(*place, 6, BITS),)
             weights = _earlier_path(*place, 2, BITS) ^ _earlier_path(*place, 4, BITS)
