@@ -43,9 +43,8 @@ def _eigenvectors(matrix: Tensor) -> Tensor:
         return torch.linalg.eigh(matrix).eigenvectors
     except (torch.linalg.LinAlgError, NotImplementedError):
         # float32 may not converge on many equal eigenvalues, and Apple's GPUs have no such solver.
-        return (
-            torch.linalg.eigh(matrix.cpu().double()).eigenvectors.to(matrix.dtype).to(matrix.device)
-        )
+        exact = torch.linalg.eigh(matrix.cpu().double()).eigenvectors
+        return exact.to(matrix.dtype).to(matrix.device)
 
 
 def reflector_onto(span: Tensor, first: int) -> Tensor:
