@@ -1,4 +1,4 @@
-"""The commands that make a model write: `generate`, `chat` and `serve`."""
+"""The commands that make a model write in the terminal: `generate` and `chat`."""
 
 import importlib
 import signal
@@ -8,15 +8,13 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import asdict, fields
-from functools import partial
-from typing import TextIO
+from typing import Any, TextIO
 
 import torch
 from transformers import PreTrainedModel
 
-from coquant._compat.extras import require
 from coquant.checkpoint.configs import read_config
-from coquant.checkpoint.options import open_device
+from coquant.cli import serving
 from coquant.cli.arguments import (
     Add,
     Commands,
@@ -30,8 +28,10 @@ from coquant.cli.arguments import (
 from coquant.cli.opening import open_model
 from coquant.data.batches import load_tokenizer
 from coquant.serving.conversation import Conversation, Reply
-from coquant.serving.sampling import Sampling
+from coquant.serving.sampling import Sampling, configured_ends, configured_stops
+from coquant.serving.streaming import Streamer, search_beams, stream
 from coquant.serving.text import TextStream
+from coquant.serving.vocabulary import Vocabulary
 from coquant.structure.parts import positions
 
 CHAT_HELP = "Ctrl-C stops a reply, /clear starts again, and /exit or Ctrl-D leaves."
@@ -46,11 +46,7 @@ def declare(commands: Commands) -> None:
     add("--system", metavar="TEXT", help="the system prompt (default: the chat template's)")
     _add_sampling(add, max_new_tokens=1024)
 
-    add = commands.add("serve", serve)
-    add("--host", type=nonempty, default="127.0.0.1", help="default: 127.0.0.1, this machine alone")
-    add("--port", type=within(int, 0, 65535), default=8000, metavar="N", help="default: 8000")
-    add_activation_bits(add)
-    add_device(add)
+    serving.declare(commands)
 
 
 def _add_sampling(add: Add, max_new_tokens: int) -> None:
@@ -76,6 +72,7 @@ def _add_sampling(add: Add, max_new_tokens: int) -> None:
         metavar="TEXT",
         help="end before this text; may be repeated",
     )
+    serving.add_draft(add)
     add_activation_bits(add)
     add_device(add)
 
@@ -84,36 +81,38 @@ def generate(options: Namespace) -> Result:
     """Continue a prompt: greedily, unless a sampling flag is given."""
     model = open_generator(options)
     tokenizer = load_tokenizer(options.model, options.trust_remote_code)
-    prompt = tokenizer(_checked(options.prompt), verbose=False)["input_ids"]
+    vocabulary = Vocabulary(tokenizer, configured_ends(model))
+    limit = positions(model)
+    vocabulary.refuse_far_beyond(_checked(options.prompt), limit)
+    prompt = vocabulary.encode(options.prompt, add_special_tokens=True)
     if not prompt:
         raise ValueError("The prompt is empty; give the model some text to continue.")
-    if (limit := positions(model)) and len(prompt) + options.max_new_tokens > limit:
+    if limit and len(prompt) + options.max_new_tokens > limit:
         raise ValueError(
             f"The prompt's {len(prompt)} tokens and {options.max_new_tokens} new ones exceed the "
             f"model's {limit} positions; shorten it, or lower --max-new-tokens."
         )
-    write = _writer(None if options.json else options.stdout)
-    stream = TextStream(tokenizer, len(prompt), options.stop, write, continues=True)
-    streams = (model.generation_config.num_beams or 1) == 1  # beams have no text until they end
-    if options.stop and not streams:
+    has_beams = (model.generation_config.num_beams or 1) > 1  # they have no text until they end
+    if options.stop and has_beams:
         raise ValueError(f"--stop cannot end the beam search that {options.model} asks for.")
-    start = tokenizer.decode(prompt, skip_special_tokens=True)
-    write(start)
-    ids = torch.tensor([prompt], device=model.device)
-    output = model.generate(
-        ids,
-        attention_mask=torch.ones_like(ids),
-        max_new_tokens=options.max_new_tokens,
-        pad_token_id=tokenizer.eos_token_id,
-        stopping_criteria=[stream] if streams else None,
-        **_seeded_sampling(options).options(samples_by_default=False),
-    )
-    stream(output, None)
-    result = {
-        "prompt": options.prompt,
-        "text": start + stream.finish(),
-        "new_tokens": output.shape[1] - len(prompt),
-    }
+    if options.draft and has_beams:
+        raise ValueError(f"--draft cannot guess in the beam search that {options.model} asks for.")
+    draft = serving.open_draft(options, model, tokenizer)
+    show = _writer(None if options.json else options.stdout)
+    pieces: list[str] = []
+
+    def write(piece: str) -> None:
+        pieces.append(piece)
+        show(piece)
+
+    text = TextStream(vocabulary, [*options.stop, *configured_stops(model)], context=prompt)
+    streamer = Streamer(text, write)
+    settings = _generation_options(options, model, greedy=True)
+    settings |= draft.options(len(prompt), options.max_new_tokens) if draft else {}
+    write(tokenizer.decode(prompt, skip_special_tokens=True))
+    run = search_beams if has_beams else stream
+    run(model, prompt, streamer, vocabulary.ends, max_new_tokens=options.max_new_tokens, **settings)
+    result = {"prompt": options.prompt, "text": "".join(pieces), "new_tokens": len(streamer.times)}
     return result, ""
 
 
@@ -127,10 +126,11 @@ def chat(options: Namespace) -> Result:
             "a text with `coquant generate`."
         )
     model = open_generator(options)
-    sampling = _seeded_sampling(options).options(bool(model.generation_config.do_sample))
+    draft = serving.open_draft(options, model, tokenizer)
+    sampling = _generation_options(options, model, greedy=False)
     system = options.system and _checked(options.system)
     conversation = Conversation(
-        model, tokenizer, system, options.max_new_tokens, sampling, options.stop
+        model, tokenizer, system, options.max_new_tokens, sampling, options.stop, draft
     )
     screen = sys.stderr if options.json else options.stdout
     turns = []
@@ -144,22 +144,6 @@ def chat(options: Namespace) -> Result:
     return ({"turns": turns} if options.json else None), ""
 
 
-def serve(options: Namespace) -> Result:
-    """Serve the OpenAI API for one model."""
-    for module in ("fastapi", "openai", "uvicorn", "transformers.cli.serving.systemone"):
-        require(module, "serve")  # the last comes with the transformers that the extra asks for
-    from coquant.serving.server import app
-
-    open_device(options.device)
-    read_config(options.model, options.trust_remote_code)
-    # It is pickled for the engine's process, which an open stream cannot be.
-    opener = partial(open_generator, Namespace(**vars(options) | {"stdout": None}))
-    open_tokenizer = partial(load_tokenizer, options.model, options.trust_remote_code)
-    with suppress(KeyboardInterrupt):  # the usual way to stop a server
-        app.serve(options.model, opener, open_tokenizer, options.host, options.port)
-    return None, ""
-
-
 def open_generator(options: Namespace) -> PreTrainedModel:
     name = options.model
     model = open_model(name, options.device, options.trust_remote_code, options.activation_bits)
@@ -168,10 +152,11 @@ def open_generator(options: Namespace) -> PreTrainedModel:
     return model
 
 
-def _seeded_sampling(options: Namespace) -> Sampling:
+def _generation_options(options: Namespace, model: PreTrainedModel, greedy: bool) -> dict[str, Any]:
     if options.seed is not None:
         torch.manual_seed(options.seed)
-    return Sampling(**{field.name: getattr(options, field.name) for field in fields(Sampling)})
+    sampling = Sampling(**{field.name: getattr(options, field.name) for field in fields(Sampling)})
+    return sampling.options(model.generation_config, greedy)
 
 
 def _checked(text: str) -> str:
@@ -212,9 +197,25 @@ def _lines(screen: TextIO) -> Iterator[str]:
 
 
 def _answer(conversation: Conversation, line: str, write: Callable[[str], None]) -> Reply | None:
+    is_reasoning = False
+
+    def write_reasoning(piece: str) -> None:
+        nonlocal is_reasoning
+        print(
+            piece if is_reasoning else f"[reasoning] {piece}", end="", file=sys.stderr, flush=True
+        )
+        is_reasoning = True
+
+    def write_answer(piece: str) -> None:
+        nonlocal is_reasoning
+        if is_reasoning:
+            print("\n[answer]", file=sys.stderr)
+        is_reasoning = False
+        write(piece)
+
     try:
         with _interruption() as pressed:
-            reply = conversation.say(_checked(line), write, pressed.is_set)
+            reply = conversation.say(_checked(line), write_answer, pressed.is_set, write_reasoning)
     except (ValueError, KeyboardInterrupt) as error:
         if not sys.stdin.isatty():  # nobody is there to try again
             raise

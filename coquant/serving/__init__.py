@@ -1,1 +1,1 @@
-"""Talking to a model and serving it: a conversation, transformers' server, and a vLLM plugin."""
+"""Talking to a model and serving it: a conversation, an OpenAI server, and a vLLM plugin."""

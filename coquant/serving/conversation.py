@@ -5,23 +5,26 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-import torch
-from jinja2 import TemplateError
-from torch import Tensor
 from transformers import Cache, PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.cache.keyword import CACHE
-from coquant.serving.sampling import end_tokens
+from coquant.serving.drafts import Draft
+from coquant.serving.formats import ReplyFormat
+from coquant.serving.prompts import ChatTemplate, Message, Prompt
+from coquant.serving.replies import Part, ReplyParser, Text
+from coquant.serving.sampling import configured_stops, end_tokens
+from coquant.serving.streaming import Streamer, stream
 from coquant.serving.text import TextStream
+from coquant.serving.vocabulary import Vocabulary
 from coquant.structure.parts import positions
 
-Message = dict[str, str]
 REPLY_SHARE = 4  # old turns make way until a quarter of the positions, at most, are free
 
 
 @dataclass(frozen=True)
 class Reply:
     text: str
+    reasoning: str
     finish: str  # "stop", "length" or "interrupted"
     forgotten_messages: int  # the oldest, dropped before this turn to make room
     prompt_tokens: int
@@ -38,16 +41,20 @@ class Conversation:
         tokenizer: PreTrainedTokenizerBase,
         system: str | None,
         max_new_tokens: int,
-        options: Mapping[str, float | bool],
+        options: Mapping[str, object],
         stops: Sequence[str] = (),
+        draft: Draft | None = None,
     ) -> None:
         """`options` go to `generate`."""
         self.model = model
-        self.tokenizer = tokenizer
+        self.vocabulary = Vocabulary(tokenizer, end_tokens(model, tokenizer))
+        self.template = ChatTemplate(self.vocabulary)
+        self.format = ReplyFormat.of(self.vocabulary, self.template.source, model.config.model_type)
         self.opening = [] if system is None else [{"role": "system", "content": system}]
         self.max_new_tokens = max_new_tokens
         self.options = options
-        self.stops = stops
+        self.draft = draft
+        self.stops = [*stops, *configured_stops(model)]
         self.clear()
         self._fit([{"role": "user", "content": "Hello"}])  # an unusable system prompt fails now
 
@@ -57,80 +64,78 @@ class Conversation:
         self.cached: list[int] = []  # the tokens that the cache holds
 
     def say(
-        self, text: str, write: Callable[[str], object], interrupted: Callable[[], bool]
+        self,
+        text: str,
+        write: Callable[[str], object],
+        interrupted: Callable[[], bool],
+        write_reasoning: Callable[[str], object] = len,
     ) -> Reply:
         """Writes the reply as it comes. After an error, the conversation is as it was before."""
         turns, prompt = self._fit([*self.turns, {"role": "user", "content": text}])
         forgotten = len(self.turns) + 1 - len(turns)
-        limit = positions(self.model) or len(prompt) + self.max_new_tokens
-        allowed = min(self.max_new_tokens, limit - len(prompt))
-        cache = self._take_cache(prompt)
-        cached_tokens = 0 if cache is None else cache.get_seq_length()
-        stream = TextStream(self.tokenizer, len(prompt), self.stops, write)
-        ends = end_tokens(self.model, self.tokenizer)
-        times = [time.perf_counter()]
+        length = len(prompt.tokens)
+        limit = positions(self.model) or length + self.max_new_tokens
+        allowed = min(self.max_new_tokens, limit - length)
+        cache = self._take_cache(prompt.tokens)
+        cached_tokens = 0 if cache is None else len(self.cached)
+        parser = ReplyParser.after(prompt.text, self.vocabulary, self.format)
+        said: list[Text] = []
 
-        def clock(ids: Tensor, scores: Tensor | None, **_: object) -> Tensor:
-            times.append(time.perf_counter())
-            return torch.full((1,), interrupted(), device=ids.device)
+        def show(parts: list[Part]) -> None:
+            for part in parts:
+                if isinstance(part, Text):
+                    said.append(part)
+                    (write_reasoning if part.is_reasoning else write)(part.text)
 
-        ids = torch.tensor([prompt], device=self.model.device)
-        output = self.model.generate(
-            ids,
-            attention_mask=torch.ones_like(ids),
+        text_stream = TextStream(self.vocabulary, self.stops, kept=parser.delimiters)
+        streamer = Streamer(text_stream, lambda piece: show(parser.feed(piece)), interrupted)
+        started = time.perf_counter()
+        tokens, self.cache = stream(
+            self.model,
+            prompt.tokens,
+            streamer,
+            self.vocabulary.ends,
             max_new_tokens=allowed,
-            eos_token_id=ends or None,
-            pad_token_id=ends[0] if ends else None,
-            stopping_criteria=[stream, clock],
-            return_dict_in_generate=True,
             use_cache=True,
             cache_implementation=None,
-            num_beams=1,
-            num_return_sequences=1,
             **{CACHE: cache, **self.options},
+            **self.draft.options(length, allowed) if self.draft else {},
         )
-        tokens = output.sequences[0].tolist()
-        self.cache = getattr(output, CACHE, None)
-        self.cached = tokens[:-1]  # the last token has not been through the model
-        self.turns = [*turns, {"role": "assistant", "content": stream.finish()}]
-        count = len(tokens) - len(prompt)
-        ended = tokens[-1] in ends or stream.filter.stopped
+        self.cached = prompt.tokens + tokens[:-1]  # the last token has not been through the model
+        show(parser.finish())
+        answer = "".join(part.text for part in said if not part.is_reasoning)
+        self.turns = [*turns, {"role": "assistant", "content": answer}]
+        times = streamer.times
+        ended = tokens[len(times) - 1] in self.vocabulary.ends or text_stream.stopped
         return Reply(
-            text=stream.text,
-            finish="stop" if ended else "length" if count == allowed else "interrupted",
+            text=answer,
+            reasoning="".join(part.text for part in said if part.is_reasoning),
+            finish="stop" if ended else "length" if len(times) == allowed else "interrupted",
             forgotten_messages=forgotten,
-            prompt_tokens=len(prompt),
+            prompt_tokens=length,
             cached_tokens=cached_tokens,
-            new_tokens=count,
-            seconds_to_first_token=times[1] - times[0],
-            tokens_per_second=(count - 1) / (times[-1] - times[1]) if count > 1 else None,
+            new_tokens=len(times),
+            seconds_to_first_token=times[0] - started,
+            tokens_per_second=(len(times) - 1) / (times[-1] - times[0]) if times[1:] else None,
         )
 
-    def _fit(self, turns: list[Message]) -> tuple[list[Message], list[int]]:
-        """The latest turns that leave room for a reply, and their tokens."""
+    def _fit(self, turns: list[Message]) -> tuple[list[Message], Prompt]:
+        """The latest turns that leave room for a reply, and their prompt."""
         limit = positions(self.model)
-        prompt = self._render(turns)
+        self.vocabulary.refuse_far_beyond(turns[-1]["content"], limit)
+        prompt = self.template.prompt(self.opening + turns)
         if limit is None:
             return turns, prompt
         room = min(self.max_new_tokens, limit // REPLY_SHARE)
-        kept = turns
-        while len(prompt) + room > limit and len(kept) > 1:
-            kept = kept[2:]
-            prompt = self._render(kept)
-        if len(prompt) >= limit:
+        while len(prompt.tokens) + room > limit and len(turns) > 1:
+            turns = turns[2:]
+            prompt = self.template.prompt(self.opening + turns)
+        if len(prompt.tokens) >= limit:
             raise ValueError(
-                f"The message and the system prompt make {len(prompt)} tokens, and the model has "
-                f"{limit} positions for them and its reply; shorten them."
+                f"The message and the system prompt make {len(prompt.tokens)} tokens, and the "
+                f"model has {limit} positions for them and its reply; shorten them."
             )
-        return kept, prompt
-
-    def _render(self, turns: list[Message]) -> list[int]:
-        try:
-            return self.tokenizer.apply_chat_template(
-                self.opening + turns, add_generation_prompt=True, return_dict=False
-            )
-        except TemplateError as error:
-            raise ValueError(f"The model's chat template refuses this: {error}") from None
+        return turns, prompt
 
     def _take_cache(self, prompt: list[int]) -> Cache | None:
         """The cache, cut back to what it shares with the prompt: a template may rewrite earlier
@@ -145,4 +150,5 @@ class Conversation:
                 cache.crop(-surplus)
             except (RuntimeError, ValueError):  # a full window or a recurrent state cannot go back
                 return None
+        del self.cached[shared:]
         return cache

@@ -54,10 +54,31 @@ def running(command, log, ready):
             raise
 
 
+@contextmanager
+def served(folder, *flags):
+    """A client of `coquant serve` on a thread of this process, which spares the start of Python."""
+    from coquant.cli import parser
+    from coquant.cli.serving import open_server
+    from coquant.serving.server.running import listen
+
+    options = parser().parse_args(["serve", str(folder), *map(str, flags)])
+    server = open_server(options)
+    with listen("127.0.0.1", 0) as listener, ThreadPoolExecutor(1) as pool:
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}/v1"
+        client = Client(url, server.name, options.api_key or "unused")
+        client.engine = server.engine
+        run = pool.submit(server.run, listener)
+        try:
+            yield client
+        finally:
+            server.stop()
+            run.result()
+
+
 class Client:
-    def __init__(self, url, model):
+    def __init__(self, url, model, key="unused"):
         self.url, self.model = url, str(model)
-        self.openai = openai.OpenAI(base_url=url, api_key="unused", max_retries=0, timeout=120)
+        self.openai = openai.OpenAI(base_url=url, api_key=key, max_retries=0, timeout=120)
 
     def ask(self, prompt, **options):
         """A text is completed, and a list of messages is answered."""
@@ -76,12 +97,20 @@ class Client:
             pieces = [(c.delta if stream else c.message).content or "" for c in choices]
         return "".join(pieces), choices[-1].finish_reason
 
-    def post(self, route, body):
+    def post(self, route, body, **headers):
         """The status and the answer, for what the official client would not send."""
         data = body if isinstance(body, bytes) else json.dumps(body).encode()
-        request = urllib.request.Request(
-            self.url + route, data, {"Content-Type": "application/json"}
-        )
+        headers = {"Content-Type": "application/json"} | headers
+        return self.send(urllib.request.Request(self.url + route, data, headers))
+
+    def get(self, path, **headers):
+        return self.send(urllib.request.Request(self.url.removesuffix("/v1") + path, None, headers))
+
+    def metric(self, name):
+        return float(re.search(rf"(?m)^{re.escape(name)} (.*)", self.get("/metrics")[1])[1])
+
+    @staticmethod
+    def send(request):
         try:
             with urllib.request.urlopen(request) as response:
                 return response.status, response.read().decode()

@@ -4,14 +4,17 @@ import json
 import os
 import shutil
 import signal
+from functools import partial
 
 import pytest
 import torch
 from transformers import GenerationConfig
 
 from coquant.cli import main
+from coquant.runtime.decoding.drafter import Drafter
 from coquant.serving.conversation import Conversation
 from helpers import tiny
+from servers import served
 
 
 class Screen(io.StringIO):
@@ -70,7 +73,8 @@ def test_generate_streams_and_stays_greedy(run, continuation):
 )
 def test_each_sampling_flag_reaches_the_model(run, continuation, name, value):
     torch.manual_seed(5)
-    expected = continuation("abc", 20, do_sample=name != "repetition_penalty", **{name: value})
+    sampling = {} if name == "repetition_penalty" else {"do_sample": True, "top_k": 0}
+    expected = continuation("abc", 20, **sampling | {name: value})
     flags = "--" + name.replace("_", "-"), value, "--seed", 5, "--max-new-tokens", 20
     assert run("generate", "abc", *flags) == f"abc{expected}\n" != f"abc{continuation('abc', 20)}\n"
 
@@ -156,3 +160,28 @@ def test_the_tokenizers_end_token_ends_a_reply(packed_llama, chat_tokenizer, con
     tokenizer.eos_token = expected[4]
     reply = Conversation(packed_llama, tokenizer, None, 10, {}).say("hi", len, bool)
     assert (reply.finish, reply.new_tokens) == ("stop", expected.index(expected[4]) + 1)
+
+
+@pytest.mark.parametrize("kind", ["lookup", "model"])
+def test_a_draft_guesses_and_leaves_the_reply_as_it_is(run, chat_folder, monkeypatch, kind):
+    asked = []
+    propose = Drafter.propose
+    monkeypatch.setattr(Drafter, "propose", lambda *args: asked.append(1) or propose(*args))
+    draft = "--draft", "lookup" if kind == "lookup" else chat_folder
+
+    def serve(*flags):
+        with served(chat_folder, *flags) as client:
+            return client.reply("abab", max_tokens=20)
+
+    for command in (
+        partial(run, "generate", "abab", "--max-new-tokens", 20),
+        partial(run, "chat", "--max-new-tokens", 12, typed="abab\nabab"),
+        serve,
+    ):
+        asked.clear()
+        assert command(*draft) == command() and asked
+
+
+def test_a_draft_of_another_vocabulary_is_refused(run, float_folder, capsys):
+    run("generate", "abc", "--draft", float_folder, status=2)
+    assert "another vocabulary" in capsys.readouterr().err

@@ -1,1 +1,1 @@
-"""The OpenAI API for one model, on the parts of `transformers serve`."""
+"""The OpenAI API for one model, on FastAPI."""

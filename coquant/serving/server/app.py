@@ -1,111 +1,203 @@
-"""The routes, and the loop that serves them."""
+"""The routes."""
 
-import socket
-import sys
-from collections.abc import Callable
+import asyncio
+import base64
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 
-import uvicorn
 from fastapi import FastAPI, Request
-from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse, Response
-from jinja2 import TemplateError
-from transformers import PreTrainedModel, PreTrainedTokenizerBase
-from transformers.cli.serving.chat_completion import ChatCompletionHandler
-from transformers.cli.serving.completion import CompletionHandler
-from transformers.cli.serving.server import build_server
-from transformers.cli.serving.utils import BaseHandler, GenerationState, ModelNotServedError
+from fastapi.responses import JSONResponse, Response, StreamingResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp
 
+from coquant.serving.engine.jobs import Job, Update
+from coquant.serving.engine.scheduler import Engine
 from coquant.serving.server import requests
-from coquant.serving.server.answers import cut_at_stop
-from coquant.serving.server.engine import Loader, Manager
+from coquant.serving.server.answers import Answer, ChatChoice, Json, TextChoice, Updates
+from coquant.serving.server.embeddings import Embedder
+from coquant.serving.server.errors import Refusal
+from coquant.serving.server.gate import Gate
+from coquant.serving.server.metrics import Metrics
+from coquant.serving.server.ordering import Orders
 
-# The others load and unload models, or serve audio.
-ROUTES = ("/v1/chat/completions", "/v1/completions", "/v1/models", "/health")
+
+@dataclass(frozen=True)
+class Policy:
+    """Who may ask, and how much."""
+
+    api_key: str | None
+    allowed_origins: Sequence[str]
+    most_body_bytes: int
+    most_waiting: int  # requests, beyond those that run
 
 
-class Checked:
-    """One of transformers' handlers, with requests checked before it and answers cut after it."""
+@dataclass(frozen=True)
+class Generator:
+    orders: Orders
+    engine: Engine
 
-    def __init__(self, handler: BaseHandler, schema: type[requests.Request]) -> None:
-        self.handler = handler
-        self.schema = schema
 
-    async def handle_request(self, body: requests.Body, request_id: str) -> Response:
-        request = requests.parse(body, self.schema)
-        engine = self.handler.model_manager.get_engine(request.model)
-        passed = request.for_transformers(body, bool(engine.generation_config.do_sample))
+class Routes:
+    """Tokenizing and the like go to other threads, so that this one always answers."""
+
+    def __init__(self, name: str, generator: Generator | None, embedder: Embedder | None) -> None:
+        self.name = name
+        self.generator = generator
+        self.embedder = embedder
+        self.metrics = Metrics(generator.engine if generator else None)
+        self.created = int(time.time())
+        self.embedding_thread = ThreadPoolExecutor(1, "coquant-embedding")
+
+    async def health(self) -> Response:
+        return JSONResponse({"status": "ok"})
+
+    async def read_metrics(self) -> Response:
+        return Response(generate_latest(self.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    async def models(self) -> Response:
+        return JSONResponse({"object": "list", "data": [self._card()]})
+
+    async def model(self, name: str) -> Response:
+        self._check_name(name)
+        return JSONResponse(self._card())
+
+    async def chat(self, http: Request) -> Response:
+        request = await self._parse(http, requests.ChatRequest)
+        orders = self._generator().orders
+        jobs = await asyncio.to_thread(orders.chat, request)
+        return await self._answer(http, request, [ChatChoice(j, orders.vocabulary) for j in jobs])
+
+    async def completion(self, http: Request) -> Response:
+        request = await self._parse(http, requests.CompletionRequest)
+        orders = self._generator().orders
+        jobs = await asyncio.to_thread(orders.completion, request)
+        echoes = [p if request.echo else None for p in request.prompt for _ in range(request.n)]
+        choices = [TextChoice(j, orders.vocabulary, e) for j, e in zip(jobs, echoes, strict=True)]
+        return await self._answer(http, request, choices)
+
+    async def embeddings(self, http: Request) -> Response:
+        request = await self._parse(http, requests.EmbeddingRequest)
+        if (embedder := self.embedder) is None:
+            raise ValueError(f"{self.name} writes text, and is no embedding model.")
+        texts = await asyncio.to_thread(list, map(embedder.tokens, request.input))
+        data = []
+        for index, tokens in enumerate(texts):
+            work = self.embedding_thread.submit(embedder.embed, tokens, request.dimensions)
+            vector = (await asyncio.wrap_future(work)).numpy().astype("<f4")
+            is_text = request.encoding_format == "base64"
+            values = base64.b64encode(vector.tobytes()).decode() if is_text else vector.tolist()
+            data.append({"object": "embedding", "index": index, "embedding": values})
+        count = sum(map(len, texts))
+        self.metrics.prompt_tokens.inc(count)
+        usage = {"prompt_tokens": count, "total_tokens": count}
+        return JSONResponse({"object": "list", "data": data, "model": self.name, "usage": usage})
+
+    def _card(self) -> Json:
+        return {"id": self.name, "object": "model", "created": self.created, "owned_by": "local"}
+
+    def _check_name(self, name: str | None) -> None:
+        if name and name != self.name:
+            message = f"This server has only the model {self.name!r}, not {name[:200]!r}."
+            raise Refusal(404, message, "model_not_found", "model")
+
+    def _generator(self) -> Generator:
+        if self.generator is None:
+            raise ValueError(f"{self.name} writes no text; it serves /v1/embeddings.")
+        return self.generator
+
+    async def _parse(self, http: Request, schema: type[requests.Parsed]) -> requests.Parsed:
+        content_type = http.headers.get("content-type", "").lower()
+        request = await asyncio.to_thread(requests.parse, http.state.body, content_type, schema)
+        self._check_name(request.model)
+        return request
+
+    async def _answer(
+        self,
+        http: Request,
+        request: requests.GenerationRequest,
+        choices: Sequence[ChatChoice | TextChoice],
+    ) -> Response:
+        answer = Answer(self.name, choices, request.n)
+        updates = self._run(answer.jobs, request.stream, http.state.over.is_set)
+        if request.stream:
+            events = answer.events(updates, request.stream_options.include_usage)
+            headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+            return StreamingResponse(events, headers=headers, media_type="text/event-stream")
+        collected = {index: news async for index, news in updates}
+        return await asyncio.to_thread(lambda: JSONResponse(answer.whole(collected)))
+
+    async def _run(self, jobs: list[Job], streams: bool, is_over: Callable[[], bool]) -> Updates:
+        """Unless it `streams`, a job's updates come all at once, which spares the model's cores.
+        A request has at most one batch of jobs in the queue, so that others get their turns."""
+        engine = self._generator().engine
+        loop = asyncio.get_running_loop()
+        arrived: asyncio.Queue[tuple[int, list[Update] | Exception]] = asyncio.Queue()
+        started = time.monotonic()
+
+        def send(index: int, held: list[Update], news: Update | Exception) -> None:
+            if isinstance(news, Exception):
+                loop.call_soon_threadsafe(arrived.put_nowait, (index, news))
+                return
+            held.append(news)
+            if streams or news.finish:
+                loop.call_soon_threadsafe(arrived.put_nowait, (index, held.copy()))
+                held.clear()
+
+        for index, job in enumerate(jobs):
+            job.send = partial(send, index, [])
+            job.is_abandoned = is_over
+        unsent = jobs[: engine.parallel - 1 : -1]
+        for job in jobs[: engine.parallel]:
+            engine.submit(job)
+        unfinished = len(jobs)
+        while unfinished:
+            index, news = await arrived.get()
+            if isinstance(news, Exception):
+                raise news
+            if news[-1].finish:
+                unfinished -= 1
+                self.metrics.count_job(jobs[index], started)
+                if unsent:
+                    engine.submit(unsent.pop())
+            yield index, news
+
+
+def build_app(routes: Routes, policy: Policy) -> ASGIApp:
+    api = FastAPI(openapi_url=None)
+    api.get("/health")(routes.health)
+    api.get("/metrics")(routes.read_metrics)
+    api.api_route("/v1/models", methods=["GET", "OPTIONS"])(routes.models)
+    api.get("/v1/models/{name:path}")(routes.model)
+    api.post("/v1/chat/completions")(_with_errors(routes.chat))
+    api.post("/v1/completions")(_with_errors(routes.completion))
+    api.post("/v1/embeddings")(_with_errors(routes.embeddings))
+    for kind in (Refusal, HTTPException):
+        api.add_exception_handler(kind, _refuse)
+    running = routes.generator.engine.parallel if routes.generator else 1
+    most_requests = running + policy.most_waiting
+    count = routes.metrics.count_request
+    gate = Gate(api, policy.api_key, policy.most_body_bytes, most_requests, count)
+    if not policy.allowed_origins:
+        return gate
+    return CORSMiddleware(gate, policy.allowed_origins, allow_methods=["*"], allow_headers=["*"])
+
+
+def _with_errors(
+    route: Callable[[Request], Awaitable[Response]],
+) -> Callable[[Request], Awaitable[Response]]:
+    async def answer(http: Request) -> Response:
         try:
-            response = await self.handler.handle_request(passed, request_id)
-        except (TemplateError, TypeError) as error:
-            raise ValueError(f"The model's tokenizer or template refuses this: {error}") from None
-        return cut_at_stop(response, request.stops)
+            return await route(http)
+        except Exception as error:
+            return await _refuse(http, error)
+
+    return answer
 
 
-def build_app(manager: Manager) -> FastAPI:
-    state = manager.generation_state
-    app = build_server(
-        manager,
-        chat_handler=Checked(ChatCompletionHandler(manager, state), requests.ChatRequest),
-        completion_handler=Checked(CompletionHandler(manager, state), requests.CompletionRequest),
-        response_handler=None,
-        transcription_handler=None,
-        systemone_handler=None,
-    )
-    app.router.routes = [route for route in app.router.routes if route.path in ROUTES]
-    for kind in (ValueError, RequestValidationError):
-        app.add_exception_handler(kind, _refuse)
-    return app
-
-
-def _refuse(request: Request, error: Exception) -> JSONResponse:
-    message = str(error).replace(" (`--max-model-len`)", "")  # not one of our flags
-    if isinstance(error, RequestValidationError):
-        message = "The request's body must be a JSON object, sent as application/json."
-    return JSONResponse(
-        {"error": {"message": message, "type": "invalid_request_error"}},
-        status_code=404 if isinstance(error, ModelNotServedError) else 400,
-    )
-
-
-def serve(
-    name: str,
-    open_model: Callable[[], PreTrainedModel],
-    open_tokenizer: Callable[[], PreTrainedTokenizerBase],
-    host: str,
-    port: int,
-) -> None:
-    """Until it is stopped. The two functions are pickled, and called in the model's process."""
-    with _listen(host, port) as listener:
-        try:
-            manager = Manager(
-                Loader(open_model, open_tokenizer), GenerationState(), force_model=name
-            )
-        except RuntimeError as error:  # what any error in the model's process arrives as
-            raise ValueError(f"{name} could not be loaded. {error}") from None
-
-        async def stop_with_the_model() -> None:
-            server.should_exit |= manager.is_dead
-
-        config = uvicorn.Config(
-            build_app(manager),
-            callback_notify=stop_with_the_model,
-            timeout_notify=1,
-            timeout_graceful_shutdown=5,
-        )
-        server = uvicorn.Server(config)
-        address = f"[{host}]" if ":" in host else host
-        print(f"Serving {name} at http://{address}:{listener.getsockname()[1]}/v1", file=sys.stderr)
-        server.run([listener])
-    if manager.is_dead:
-        raise ChildProcessError("The model's process died, so the server has stopped.")
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    """Before the model loads, so that a taken port fails at once."""
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        return socket.create_server((host, port), family=family)
-    except OSError as error:
-        raise OSError(
-            f"Cannot listen on {host}, port {port}: {error.strerror}. Change --host or --port."
-        ) from None
+async def _refuse(_: Request, error: Exception) -> Response:
+    return Refusal.of(error).response()
