@@ -145,6 +145,14 @@ def _attention(
     return output.reshape(*query.shape[:3], -1)
 
 
+def _convolution(
+    convolve: Callable[..., Tensor], x: Tensor, weight: Tensor, /, *options: object
+) -> Tensor:
+    """A tower's first layer, which runs again for each block that is calibrated."""
+    wide = (option.float() if isinstance(option, Tensor) else option for option in options)
+    return convolve(x.float(), weight.float(), *wide).to(x.dtype)
+
+
 def _by_batch(product: Callable[..., Tensor], *operands: Tensor) -> Tensor:
     step = max(_SLICE // sum(x[0].numel() for x in operands), 1)
     slices = zip(*(x.split(step) for x in operands), strict=True)
@@ -159,6 +167,7 @@ _PRODUCTS: dict[object, Callable[..., Tensor | None]] = {
     Tensor.matmul: _matmul,
     Tensor.__matmul__: _matmul,
     grouped_product: _grouped,
+    **{own: partial(_convolution, own) for own in (F.conv1d, F.conv2d, F.conv3d)},
     F.scaled_dot_product_attention: _attention,
 }
 _KEYWORDS = {wide: inspect.signature(wide).parameters.keys() for wide in _PRODUCTS.values()}

@@ -16,6 +16,7 @@ from torchao.quantization import quantize_
 import coquant
 from coquant.cli import main
 from coquant.data.batches import held_out_windows, make_batches
+from coquant.models import upcasting
 from helpers import EIGHT_BITS, distance, tiny, tokens
 
 pytestmark = pytest.mark.filterwarnings(
@@ -258,3 +259,16 @@ def test_a_tower_for_sound_is_packed_as_well():
     quantize_(model, coquant.coquant_config(coquant.calibrate(model, batch), **EIGHT_BITS))
     assert sum("audio_tower" in name for name in packed_names(model)) == 6
     assert distance(model(**batch).logits, expected) < 0.05
+
+
+@pytest.mark.parametrize("kind", [torch.nn.Conv1d, torch.nn.Conv2d, torch.nn.Conv3d])
+@torch.no_grad()
+def test_a_half_precision_tower_convolves_in_float32(kind, monkeypatch):
+    monkeypatch.setattr(upcasting, "slow_dtypes", lambda: {torch.bfloat16})
+    layer = kind(3, 5, 2, stride=2, padding=1).bfloat16()
+    x = torch.randn(2, 3, *[6] * len(layer.stride)).bfloat16()
+    with torch.profiler.profile(record_shapes=True) as profile, upcasting.upcasting(layer):
+        got = layer(x)
+    calls = [event for event in profile.events() if event.name == "aten::convolution"]
+    assert [call.input_dtypes[0] for call in calls] == ["float"]
+    assert torch.equal(got, layer.float()(x.float()).bfloat16())
