@@ -122,7 +122,9 @@ def quantize(options: Namespace) -> Result:
         measurements = options.measurements
         if measurements is None and len(recipes) > 1:
             measurements = shared.folder / "measurements"
-        calibration = _calibrate(options, model, tokenizer, [*recipes.values()], measurements)
+        calibration = _calibrate(
+            options, model, tokenizer, [*recipes.values()], measurements, shared.folder
+        )
         for output, recipe in recipes.items():
             quantizer = Quantizer(calibration, recipe, device, team)
             if team.leads:
@@ -198,6 +200,7 @@ def _calibrate(
     tokenizer: PreTrainedTokenizerBase,
     recipes: list[Recipe],
     measurements: Path | None,
+    work: Path,
 ) -> Calibration:
     """A size that cannot be reached is refused before the model samples, which takes long."""
     if options.data is None and recipes[0].is_sized and model.can_generate():
@@ -214,6 +217,7 @@ def _calibrate(
         seed,
         options.own_text,
         measurements,
+        work,
     )
     for recipe in recipes:
         Planner(model, calibration.structure, recipe)

@@ -104,8 +104,10 @@ def prepare(
     seed: int,
     own_text: bool = True,
     measurements: str | os.PathLike[str] | None = None,
+    work: Path | None = None,
 ) -> Calibration:
-    """Every check and the tokens, with the model left exactly as it is."""
+    """Every check and the tokens, with the model left exactly as it is. A run that can resume keeps
+    the model's own text in `work`, since another machine would sample other tokens."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"calibrate takes a loaded model, not {type(model).__name__}.")
     model = without_wrapper(model)
@@ -117,7 +119,7 @@ def prepare(
     own = None
     if own_text and writes_text(model):
         writer = text_tokenizer(tokenizer) or own_tokenizer(model)
-        own = OwnText(model, writer, samples, seq_len, seed, folder)
+        own = OwnText(model, writer, samples, seq_len, seed, folder or work)
     if own and data is None:
         batches = own.alone()
     elif has_decoder_side(model):

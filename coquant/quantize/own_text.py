@@ -1,13 +1,15 @@
 """The text that a model writes for its own calibration, alone or beside a user's data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.data.batches import SAMPLES, load_tokenizer, make_batches, window_length
+from coquant.data.batches import SAMPLES, load_tokenizer, make_batches, sequences_of, window_length
+from coquant.data.repeats import SeenText
 from coquant.data.sampling import sample_held_out
 from coquant.data.seq2seq import has_decoder_side
 from coquant.quantize.measurements import Measurements, remembered
@@ -21,19 +23,21 @@ class OwnText:
     samples: int | None
     seq_len: int | None
     seed: int
-    measurements: Path | None
+    folder: Path | None  # that keeps the text
 
     def alone(self) -> list[Batch]:
         return self._batches(self.samples)
 
     def beside(self, given: list[Batch]) -> list[Batch]:
-        """Half as many tokens as were given, and more where the data falls short of `samples`.
-        Narrow data then leaves no direction of a layer's input unseen."""
+        """Half as many tokens as were given, and more where the data, less its repeats, falls
+        short of `samples`. Narrow data then leaves no direction of a layer's input unseen."""
         if self.tokenizer is None:
             return []
         tokens = sum(batch.kwargs["input_ids"].numel() for batch in given)
         windows = tokens / window_length(self.model, self.seq_len)
-        return self._batches(max(round(windows / 2), round((self.samples or SAMPLES) - windows), 1))
+        texts = sequences_of([batch for batch in given if batch.is_text])
+        missing = (self.samples or SAMPLES) - windows * (1 - SeenText(texts).repeated_share)
+        return self._batches(max(round(windows / 2), round(missing), 1))
 
     def held_out(self) -> dict[str, list[Tensor]]:
         """By kind of text."""
@@ -55,12 +59,15 @@ class OwnText:
         return list(map(Batch.of_tokens, ids))
 
     def _path(self, name: str, count: int | None) -> Path | None:
-        if self.measurements is None:
+        return self._kept.path(name, count, self.seq_len, self.seed) if self._kept else None
+
+    @cached_property
+    def _kept(self) -> Measurements | None:
+        if self.folder is None:
             return None
         tokens = sorted(self.tokenizer.get_vocab()) if self.tokenizer else []
         template = getattr(self.tokenizer, "chat_template", None)
-        kept = Measurements(self.measurements, self.model, repr(tokens), template)
-        return kept.path(name, count, self.seq_len, self.seed)
+        return Measurements(self.folder, self.model, repr(tokens), template)
 
 
 def writes_text(model: nn.Module) -> bool:

@@ -147,7 +147,9 @@ def test_resume_after_a_kill_ends_in_the_same_bytes(
     monkeypatch.setattr(
         workspace.Workspace, "_save_stage", lambda s, *a: (saved.append(a[0]), save(s, *a))
     )
-    assert main(command(output, "--resume")) == 0
+    with monkeypatch.context() as patch:  # Another machine would sample other text.
+        patch.setattr("coquant.data.batches.sample_windows", None)
+        assert main(command(output, "--resume")) == 0
     assert main(command(output, "--resume")) == 0  # as after a kill at the very end
     refuses(capsys, command(output, "--resume", "--samples", "19"), "a different run")
     assert saved == [2, 3] and contents(output) == contents(checkpoint)

@@ -56,6 +56,14 @@ def test_own_text_is_added_to_the_data_unless_it_is_refused(llama, tokenizer, ro
     assert count(coquant.calibrate(llama, **settings, own_text=False).all_batches) == rows * 32
 
 
+def test_data_that_repeats_itself_is_made_up_to_the_samples(llama, tokenizer):
+    with pytest.warns(UserWarning, match="repeats"):
+        calibration = coquant.calibrate(
+            llama, tokens(1, 32).repeat(8, 1), tokenizer=tokenizer, samples=8, seq_len=32
+        )
+    assert count(calibration.all_batches) == (8 + 7) * 32
+
+
 def test_refusing_own_text_needs_data(llama):
     with pytest.raises(ValueError, match="needs calibration data"):
         coquant.calibrate(llama, own_text=False)
