@@ -55,7 +55,6 @@ def comparisons(with_drafts: bool) -> dict[str, tuple[Run, Run]]:
             "sampling, over the release": (drawing, drawing._replace(contender="released")),
             "greedy, over llama.cpp": (ours, Run("llama.cpp")),
             "greedy, over ik_llama.cpp": (ours, Run("ik_llama.cpp")),
-            "float cache, over the release's": (floats, Run("released float cache")),
             "float cache, over llama.cpp": (floats, Run("llama.cpp")),
         }
     editing, writing = Run("ours", EDITING), Run("ours", WRITING)
@@ -75,7 +74,6 @@ def commands(options: argparse.Namespace, work: Path) -> dict[str, tuple[Any, ..
         "drafted": (own, "checkpoint", options.checkpoint, options.draft),
         "float cache": (own, "checkpoint", options.float_cache),
         "released": (released, "checkpoint", options.checkpoint),
-        "released float cache": (released, "checkpoint", options.float_cache),
     }
     for name, prefix in (("llama.cpp", options.llama_cpp), ("ik_llama.cpp", options.ik_llama_cpp)):
         if prefix is not None:
