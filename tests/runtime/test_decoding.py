@@ -174,6 +174,14 @@ def test_the_users_code_sees_every_token(draft, model):
         assert got == run()
 
 
+def test_a_model_that_prepares_its_own_inputs_is_asked_at_every_token(model, replays):
+    expected, prepare = generate(model)[0], model.prepare_inputs_for_generation
+    replays.clear()
+    model.prepare_inputs_for_generation = spy = mock.create_autospec(prepare, side_effect=prepare)
+    assert torch.equal(generate(model)[0], expected)
+    assert spy.call_count == 24 and len(replays) == 22
+
+
 def test_stop_strings(tokenizer, replays):
     size = len(tokenizer)
     model = quantized(tiny(vocab_size=size), data=tokens() % size)
@@ -280,6 +288,13 @@ def test_right_drafts_save_steps_and_stop_at_the_end_token(free_drafts, replays)
     replays.clear()
     got = generate(model, max_new_tokens=80, assistant_model=twin, eos_token_id=plain[stop])[0]
     assert got[0].tolist() == plain[: stop + 1] and stop > 30 and len(replays) < stop / 3
+
+
+@pytest.mark.parametrize("family", ["Llama 3", "Mistral"])
+def test_a_packed_model_drafts_for_a_float_one(family):
+    original = tiny(family)
+    got = generate(original, assistant_model=quantized(original))[0]
+    assert torch.equal(got, generate(original)[0])
 
 
 def test_two_activation_widths_take_no_drafts(model):
