@@ -10,6 +10,7 @@ import json
 import pickle
 import warnings
 from contextlib import nullcontext
+from functools import partial
 
 import peft
 import pytest
@@ -31,6 +32,7 @@ from coquant.cli import main
 from coquant.kernels import operators
 from coquant.quantize.job.workspace import Workspace
 from helpers import EIGHT_BITS, build, distance, logits, mixed_widths, quantized, tiny, tokens
+from servers import served
 from steady import assert_same_everywhere, errors, steady_tokens
 from tests.devices.stand_in import refusing
 
@@ -386,6 +388,12 @@ def test_the_commands_take_an_encoder(quantizing, tmp_path, capsys):
     assert 0.99 < result["held_out"]["cosine"] <= 1
     against = "--against", tmp_path / "float", "--data", tmp_path / "data.txt", "--samples", 2
     assert command(capsys, "eval", tmp_path / "out", *against, "--device", "gpu")["cosine"] > 0.99
+    vectors = []
+    for device in ("gpu", "cpu"):
+        with served(tmp_path / "out", "--device", device) as client:
+            answer = client.openai.embeddings.create(model=client.model, input="some text")
+            vectors.append(torch.tensor(answer.data[0].embedding))
+    assert distance(*vectors) < 0.02
 
 
 @slow
@@ -426,3 +434,18 @@ def test_the_commands_that_talk(folder, capsys, monkeypatch):
     assert texts("--device", "gpu") == texts()
     sampled = "--device", "gpu", "--temperature", 1, "--seed", 3
     assert texts(*sampled) == texts(*sampled)
+
+
+@slow
+def test_the_server(folder):
+    """Greedy and seeded replies in one batch, with their scores."""
+
+    def answers(device):
+        with served(folder, "--device", device) as client:
+            ask = partial(client.openai.completions.create, model=client.model, max_tokens=2)
+            scored = ask(prompt=["a", "bcd"], temperature=0, logprobs=1, logit_bias={"9": 1})
+            drawn = [ask(prompt="a", temperature=1, seed=3).choices[0].text for _ in range(2)]
+            assert drawn[0] == drawn[1]
+            return [choice.logprobs.token_logprobs[0] for choice in scored.choices]
+
+    assert answers("gpu") == pytest.approx(answers("cpu"), abs=0.05)
