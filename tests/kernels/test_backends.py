@@ -75,8 +75,8 @@ print(torch.ops.coquant.pack_cache(x, torch.zeros(1, 8), basis, 0, 8, 8, 1.0)[0,
 @pytest.mark.slow
 def test_clang(tmp_path):
     """Needs apt install clang."""
-    tape = f"{ROOT}/tests/runtime/test_tape.py::test_a_tape_gives_the_eager_bits[GPT-2]"
-    python(*OPERATOR_TESTS, tape, CXX="clang++", COQUANT_CACHE=tmp_path)
+    replay = f"{ROOT}/tests/runtime/test_replay.py::test_a_plan_gives_the_eager_bits[GPT-2]"
+    python(*OPERATOR_TESTS, replay, CXX="clang++", COQUANT_CACHE=tmp_path)
     assert [b"clang" in file.read_bytes() for file in tmp_path.glob("*.so")] == [True]
 
 
@@ -139,7 +139,7 @@ def test_clean_under_the_sanitizers(target, monkeypatch):
     python(
         *OPERATOR_TESTS,
         f"{ROOT}/tests/checkpoint/{mutations}",
-        f"{ROOT}/tests/runtime/test_tape.py::test_modes_copies_and_threads_change_nothing",
+        f"{ROOT}/tests/runtime/test_replay.py::test_modes_copies_and_threads_change_nothing",
         "-s",
         COQUANT_KERNELS=target,
         LD_PRELOAD=" ".join(runtimes),
