@@ -115,7 +115,9 @@ def _with_history(path: Tensor, stride: int) -> Tensor:
     turns = [path[:, -MEMORY:].float()]
     for _ in range(0, MEMORY, turns[0].shape[1]):
         carry = (turns[0] / 2 ** (8 - stride)).floor()
-        turns.insert(0, turns[0] * 2**stride - 256 * carry + F.pad(carry[..., :-1], (1, 0)))
+        # Not `F.pad`, which would tie an exported embedding to one number of tokens.
+        from_below = torch.cat([carry[..., :1] * 0, carry[..., :-1]], -1)
+        turns.insert(0, turns[0] * 2**stride - 256 * carry + from_below)
     return torch.cat([torch.cat(turns[:-1], 1)[:, -MEMORY:].to(torch.uint8), path], 1)
 
 
