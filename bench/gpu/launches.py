@@ -15,6 +15,7 @@ from triton.backends.compiler import GPUTarget
 
 from coquant.formats.cache_layout import row_bytes
 from coquant.formats.packing import packed_dtype, packed_shape
+from coquant.formats.trellis import WIDTHS as TRELLIS_WIDTHS
 from coquant.kernels.triton import experts, launching, operators
 from coquant.kernels.triton.launching import Target, Tile, launch
 
@@ -64,9 +65,9 @@ def _meta(dtype: torch.dtype, *shape: int) -> Tensor:
 _floats, _halves, _bytes = (partial(_meta, t) for t in (torch.float32, torch.bfloat16, torch.int8))
 
 
-def product(tokens: int, bits: int, high_bits: int) -> None:
+def product(tokens: int, bits: int, high_bits: int, trellis: bool = False) -> None:
     low, high = (
-        _meta(packed_dtype(b), *packed_shape(INNER, inputs, b))
+        _meta(packed_dtype(b, trellis and b in TRELLIS_WIDTHS), *packed_shape(INNER, inputs, b))
         for inputs, b in ((WIDTH - HIGH, bits), (HIGH, high_bits))
     )
     weight = [low], [high], [_floats(3, INNER)], [None]

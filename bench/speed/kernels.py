@@ -12,7 +12,7 @@ import multiprocessing
 import statistics
 from functools import partial
 from operator import truediv
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 import torch
@@ -24,11 +24,17 @@ from transformers import DynamicCache, LlamaConfig, LlamaForCausalLM
 import coquant
 from bench.lib.common import LLAMA_1B, conditions, publish, race, spread, table
 from coquant.cache.layers import PackingCache
+from coquant.formats import trellis
 from coquant.formats.levels import STORED_WIDTHS
 from coquant.formats.packing import packed_dtype, packed_shape
 from coquant.kernels import ops
 
 LAYERS = 16
+
+
+class Format(NamedTuple):
+    bits: int
+    is_trellis: bool
 
 
 def one_block(**changes: Any) -> tuple[Any, Any]:
@@ -70,11 +76,12 @@ def linears(blocks: tuple[Any, Any], device: str) -> list[dict[str, Any]]:
 
 def widths(device: str) -> list[dict[str, Any]]:
     """A feed-forward layer's two shapes in turn, with an eighth of the inputs high. Every width has
-    about 128 MB of codes, and both subspaces have that width."""
+    about 128 MB of codes, and both subspaces have that width. A share is of the 4-bit scalar
+    codes' rate or, for trellis codes, of the scalar codes' at their width."""
 
-    def weight(outputs: int, width: int, bits: int) -> tuple[int, list[list[Any]]]:
-        shapes = (packed_shape(outputs, inputs, bits) for inputs in (width // 8 * 7, width // 8))
-        codes = [torch.randint(256, s, dtype=torch.uint8).view(packed_dtype(bits)) for s in shapes]
+    def weight(outputs: int, width: int, kind: Format) -> tuple[int, list[list[Any]]]:
+        shapes = (packed_shape(outputs, n, kind.bits) for n in (width // 8 * 7, width // 8))
+        codes = [torch.randint(256, s, dtype=torch.uint8).view(packed_dtype(*kind)) for s in shapes]
         return width, [[t.to(device)] for t in (*codes, torch.rand(3, outputs))] + [[None]]
 
     def run(weights: list[tuple[int, Any]], bits: int, inputs: dict[int, Tensor]) -> None:
@@ -83,24 +90,30 @@ def widths(device: str) -> list[dict[str, Any]]:
             ops.product(inputs[width], steps, *lists, width // 8, bits, torch.float32)
 
     shapes, size = ((8192, 2048), (2048, 8192)), 8192 * 2048
-    stacks = {b: [weight(*s, b) for s in shapes * (32 // b)] for b in STORED_WIDTHS}
-    rows = {bits: {"stored bits": bits} for bits in stacks}
-    for tokens, rounds, count in ((1, 25, None), (256, 3, 2)):
+    formats = [Format(bits, False) for bits in STORED_WIDTHS]
+    formats = sorted(formats + [Format(bits, True) for bits in trellis.WIDTHS])
+    stacks = {f: [weight(*s, f) for s in shapes * (32 // f.bits)] for f in formats}
+    rows = {
+        f: {"stored bits": f.bits, "codes": "trellis" if f.is_trellis else "scalar"}
+        for f in formats
+    }
+    for tokens, rounds, count in ((1, 25, None), (256, 5, 2)):
         for activation_bits, deviation in ((4, 3), (8, 33)):  # of a Gaussian's codes
             normal = {n: torch.randn(tokens, n, device=device) * deviation for n in (2048, 8192)}
             inputs = {n: x.round().clamp(-127, 127).to(torch.int8) for n, x in normal.items()}
             seconds = race(
-                {b: partial(run, w[:count], b, inputs) for b, w in stacks.items()}, rounds
+                {f: partial(run, w[:count], f.bits, inputs) for f, w in stacks.items()}, rounds
             )
-            weights = {b: len(stacks[b][:count]) * size / 1e9 for b in stacks}
-            work = {b: n * (b / 8 if tokens == 1 else 2 * tokens) for b, n in weights.items()}
-            rates = {b: [work[b] / s for s in seconds[b]] for b in stacks}
-            for bits, row in rows.items():
+            weights = {f: len(stacks[f][:count]) * size / 1e9 for f in formats}
+            work = {f: n * (f.bits / 8 if tokens == 1 else 2 * tokens) for f, n in weights.items()}
+            rates = {f: [work[f] / s for s in seconds[f]] for f in formats}
+            for f, row in rows.items():
                 unit = "one token, GB/s" if tokens == 1 else f"{tokens} tokens, GOP/s"
-                row[f"A{activation_bits}: {unit}"] = spread(rates[bits], int(tokens == 1))
+                row[f"A{activation_bits}: {unit}"] = spread(rates[f], int(tokens == 1))
                 if tokens == 1:
-                    share = statistics.median(map(truediv, rates[bits], rates[4]))
-                    row[f"A{activation_bits}: of 4 bits'"] = f"{share:.0%}"
+                    peer = Format(f.bits if f.is_trellis else 4, False)
+                    share = statistics.median(map(truediv, rates[f], rates[peer]))
+                    row[f"A{activation_bits}: share"] = f"{share:.0%}"
     return list(rows.values())
 
 
