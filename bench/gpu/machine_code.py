@@ -45,6 +45,7 @@ def jobs(gpu: str, widths: list[tuple[int, int]], every: bool) -> Iterator[Job]:
         for bits in widths if every or tokens in (1, 512) else widths[:1]:
             name = f"product {bits[0]}:{bits[1]}, {tokens}"
             yield name, partial(launches.product, tokens, *bits), bits
+            yield f"trellis {name}", partial(launches.product, tokens, *bits, trellis=True), ()
     for queries in (1, 2001):
         for masked in (False, True) if every else (queries == 1,):
             name = f"attention{', masked' * masked}, {queries}"
