@@ -17,7 +17,7 @@ test: $(VENV)/dev
 
 # Also needs, on Debian: clang libsimde-dev qemu-user g++-aarch64-linux-gnu
 test-all: $(VENV)/dev
-	$(PIP) -e ".[executorch]"
+	$(PIP) -e ".[executorch,clients]"
 	$(BIN)/python -m pytest
 	$(MAKE) test-oldest test-newest test-vllm
 
@@ -46,7 +46,7 @@ test-vllm: vllm
 	$(VLLM_VENV)/bin/python -m pip install --quiet pytest
 	$(VLLM_VENV)/bin/python -m pytest tests/serving/plugin
 
-# vLLM wants an older transformers than `coquant serve`, so it gets an environment of its own.
+# vLLM holds transformers at an older release, so it gets an environment of its own.
 vllm:
 	$(MAKE) VENV=$(VLLM_VENV) $(VLLM_VENV)/with-vllm
 

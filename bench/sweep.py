@@ -25,7 +25,7 @@ from torchao.quantization import quantize_
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from bench.lib.common import RESULTS, table
-from bench.lib.provenance import CODE
+from bench.lib.provenance import COMMIT
 from bench.lib.tiny_models import tiny_model
 
 TOLERANCE = 0.1  # of each position's logits, relative to the float model's
@@ -42,8 +42,8 @@ class Outcome:
     packed: float = 0.0  # share of the blocks' weights
     error: float = 0.0  # at the worst position
     cache: str = ""
-    taped: bool = False  # whether its decoding steps took the fast path
-    code: str = CODE
+    replayed: bool = False  # whether its decoding steps took the fast path
+    commit: str = COMMIT
 
 
 class Choices(TorchFunctionMode):

@@ -140,6 +140,7 @@ def ablation(study: Study) -> Rows:
         "no shared budget": {"share_budget": False},
         "no shared widths": {"share_widths": False},
         "no curvature of the outputs": {"two_sided": False},
+        "scalar codes": {"trellis": False},
         "no unshrinking": {"unshrink": False},
         "fixed damping": {"damp_by_data": False},
         "no inner reflector": {"inner_basis": "permutation"},

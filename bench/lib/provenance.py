@@ -31,7 +31,7 @@ def _digest(data: bytes) -> str:
 
 
 # It is taken as a benchmark starts, so an edit during the run does not change it.
-COMMIT = CODE = commit()
+COMMIT = commit()
 
 
 def command() -> str:

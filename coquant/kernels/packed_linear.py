@@ -1,5 +1,5 @@
-"""A packed linear layer as the operators take it. Eager, compiled, exported and taped models all
-reach the kernels through this one form."""
+"""A packed linear layer as the operators take it. Eager, compiled, exported and replayed models
+all reach the kernels through this one form."""
 
 from typing import NamedTuple
 

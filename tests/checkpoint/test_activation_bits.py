@@ -51,7 +51,7 @@ def test_the_blocks_change_and_the_head_does_not(llama, recipe, tmp_path):
         assert weight._format.clip == clip
 
 
-@pytest.mark.parametrize("way", ["eager", "taped", "compiled", "saved again"])
+@pytest.mark.parametrize("way", ["eager", "replayed", "compiled", "saved again"])
 def test_a_pair_is_one_model_for_the_prompt_and_another_for_the_reply(
     saved, way, tmp_path, monkeypatch
 ):

@@ -35,6 +35,9 @@ def gradients(model, **options):
 @pytest.mark.parametrize("kind", ["gemma2", "gpt2", "gemma4_text", "gpt_oss", "deepseek_v3"])
 def test_every_gradient_is_close_to_the_float_models(kind):
     original = tiny_model(kind)
+    if kind == "gemma4_text":  # It scales no scores, so at a gain of one softmax magnifies noise.
+        for layer in original.model.layers:
+            layer.self_attn.q_norm.weight.data /= 2
     coquant.calibrate(original, tokens())  # GPT-2's adapters then have one layout in both
     targets = {"target_modules": r".*attn\.\w*(proj|attn|mqa)"}
     model = adapted(quantized(original, **EIGHT_BITS), **targets)
@@ -45,7 +48,7 @@ def test_every_gradient_is_close_to_the_float_models(kind):
             got = gradients(model, use_cache=use_cache)
         assert got.keys() == expected.keys() and len(got) >= 8
         for name in expected:
-            assert distance(got[name], expected[name]) < 0.2, name
+            assert distance(got[name], expected[name]) < 0.15, name
 
 
 def test_training_lowers_the_loss_and_keeps_no_float_weight(packed_llama):

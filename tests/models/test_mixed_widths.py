@@ -137,9 +137,9 @@ def test_the_first_release_kept_narrow_codes_in_wider_ones(mixed, tmp_path, bits
 
 def test_a_tape_gives_the_eager_tokens(either, monkeypatch):
     options = {"max_new_tokens": 5, "output_logits": True, "return_dict_in_generate": True}
-    taped = either.generate(tokens(2, 5), **options).logits
+    replayed = either.generate(tokens(2, 5), **options).logits
     monkeypatch.setenv("COQUANT_FAST_PATH", "0")
-    assert all(map(torch.equal, taped, either.generate(tokens(2, 5), **options).logits))
+    assert all(map(torch.equal, replayed, either.generate(tokens(2, 5), **options).logits))
 
 
 @pytest.mark.parametrize("lowered", [False, pytest.param(True, marks=pytest.mark.slow)])

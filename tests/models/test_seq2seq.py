@@ -177,11 +177,13 @@ def test_a_model_without_a_head_is_refused_but_its_encoder_is_served():
 
 
 def test_a_classifier_whose_decoder_reads_the_input(tmp_path):
-    original = BartForSequenceClassification(build("BART").config).eval()
+    config = build("BART").config
+    config.num_labels = 32  # A few logits can all be near zero, where no relative error is small.
+    original = BartForSequenceClassification(config).eval()
     data, ids = (F.pad(tokens(8, 20, seed).clamp(min=3), (0, 1), value=2) for seed in (0, 1))
     model = quantized(original, data=data, **EIGHT_BITS)
     model.save_pretrained(tmp_path)
-    assert worst_error(logits(model, ids), logits(original, ids)) < 0.08
+    assert worst_error(logits(model, ids), logits(original, ids)) < 0.03
     assert torch.equal(logits(coquant.load(tmp_path), ids), logits(model, ids))
 
 

@@ -8,6 +8,7 @@ from transformers import AutoModelForCausalLM
 import coquant
 from coquant.cli import main
 from coquant.data.batches import held_out_windows
+from coquant.data.sampling import sample_held_out
 from coquant.evaluation.likelihood import evaluate
 from coquant.models.install import Packed
 from coquant.quantize.capture.runner import BlockRunner
@@ -164,7 +165,10 @@ def test_the_command_prints_the_loss_of_what_it_wrote(family, tokenizer, text, t
     seen = coquant.calibrate(model, text, samples=8, seq_len=64).batches
     windows = held_out_windows(model, text, tokenizer, seen, 64, 0)
     assert not any((window == row).all() for window in windows for row in seen[0].tokens)
-    expected = evaluate(coquant.load(tmp_path / "packed"), windows, model)
+    packed = coquant.load(tmp_path / "packed")
+    expected = evaluate(packed, windows, model) | {"on_own_text": False}
+    for kind, rows in sample_held_out(model, 64, 0, tokenizer).items():
+        expected[f"kl on {kind}"] = evaluate(packed, rows, model)["kl"]
     assert printed == pytest.approx(expected, rel=1e-3) and printed["kl"] > 0
     assert f"{printed['kl']:.6g}" in (tmp_path / "packed" / "README.md").read_text()
 
@@ -172,4 +176,4 @@ def test_the_command_prints_the_loss_of_what_it_wrote(family, tokenizer, text, t
 def test_the_command_refuses_a_size_before_it_samples(float_folder, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("coquant.data.batches.sample_windows", None)
     assert main(["quantize", str(float_folder), "-o", str(tmp_path / "out"), "--size", "1kB"]) == 2
-    assert "The nearest is size=" in capsys.readouterr().err and not any(tmp_path.iterdir())
+    assert "The nearest is --size " in capsys.readouterr().err and not any(tmp_path.iterdir())

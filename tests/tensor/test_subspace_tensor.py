@@ -49,7 +49,7 @@ def test_deep_copy(packed_llama):
     assert (
         twin.lm_head.weight.low_codes.data_ptr() != packed_llama.lm_head.weight.low_codes.data_ptr()
     )
-    assert twin.save_pretrained.args[0] is twin
+    assert twin.save_pretrained.__self__ is twin
     assert coquant.footprint(twin) == coquant.footprint(packed_llama)
     assert_still_shared(twin)
 
