@@ -29,6 +29,13 @@ COQUANT_INLINE Ints interleaved(Ints low, Ints high, int odd) {
   return odd ? high ^ swapped : low ^ (Ints)((Words)swapped << Width);
 }
 
+// Each byte from `negative` where that of `signs` is, and otherwise from `other`. AVX-512 does the second
+// form in two instructions, and its emulation would compile the first a byte at a time.
+COQUANT_INLINE Ints by_sign(Ints signs, Ints negative, Ints other) {
+  if constexpr (kLanes < 16) return (Ints)((SignedBytes)signs < 0 ? (SignedBytes)negative : (SignedBytes)other);
+  else return negative ^ ((negative ^ other) & unless_negative(255, signs));
+}
+
 constexpr int biased(int level, bool mirrored) { return (mirrored ? -1 - level : level) + kLevelBias; }
 
 struct TrellisTwos : Trellis<1, 4> {
@@ -67,8 +74,8 @@ struct TrellisFives : Trellis<5, 8> {
       level_table({-32, -20, -13, -10, -8, -6, -4, -2, 0, 2, 4, 6, 8, 11, 14, 21}),
       level_table({-24, -16, -11, -9, -7, -5, -3, -1, 1, 3, 5, 7, 9, 13, 17, 26})};
   static COQUANT_INLINE Ints step(const uint8_t* rows, int s) {
-    const auto half = [&](int top) { return (SignedBytes)by_nibble(kTables[top], row_of(rows, s / 2), s % 2); };
-    const Ints levels = (Ints)((SignedBytes)((Words)branches(rows) << (7 - s)) < 0 ? half(1) : half(0));
+    const auto half = [&](int top) { return by_nibble(kTables[top], row_of(rows, s / 2), s % 2); };
+    const Ints levels = by_sign((Ints)((Words)branches(rows) << (7 - s)), half(1), half(0));
     return levels ^ by_nibble(Fives::kFlips[s % 4], mirrors(rows), s / 4);
   }
 };
