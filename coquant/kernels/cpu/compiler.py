@@ -12,13 +12,14 @@ from pathlib import Path
 SOURCES = Path(__file__).parent
 _AVX2 = "-mavx2 -mfma -mf16c"
 _AVX512 = "-DCOQUANT_AVX512 -DCOQUANT_VNNI"
+_SIMDE = "-DCOQUANT_SIMDE -Og"  # It serves only tests, and fully optimized takes minutes to build.
 TARGETS = {
     "avx2": _AVX2,
     "avx_vnni": f"{_AVX2} -DCOQUANT_VNNI -mavxvnni",
     "avx512_vnni": f"{_AVX2} {_AVX512} -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni",
     "arm_dot": "-march=armv8.2-a+dotprod",
-    "avx_vnni_simde": f"{_AVX2} -DCOQUANT_VNNI -DCOQUANT_SIMDE",
-    "avx512_vnni_simde": f"{_AVX2} {_AVX512} -DCOQUANT_SIMDE -Wno-psabi",
+    "avx_vnni_simde": f"{_AVX2} -DCOQUANT_VNNI {_SIMDE}",
+    "avx512_vnni_simde": f"{_AVX2} {_AVX512} {_SIMDE} -Wno-psabi",
 }
 _MACHINES = {
     "x86_64": ["avx2", "avx_vnni", "avx512_vnni"],
