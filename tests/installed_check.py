@@ -36,6 +36,6 @@ assert 0 < divergence < 0.1, divergence
 
 with torch.profiler.profile() as profile:
     written = model.generate(ids[:, :20], min_new_tokens=8, max_new_tokens=8, do_sample=False)
-assert any(event.name == "coquant_cpu::decode" for event in profile.events())
+assert any(event.name == "coquant_cpu::replay" for event in profile.events())
 print(f"{package}, torch {torch.__version__}, {choice().name} kernels: KL {divergence:.3f}")
 print(tokenizer.decode(written[0]))
