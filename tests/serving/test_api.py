@@ -7,6 +7,7 @@ import json
 import random
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import jsonschema
 import openai
@@ -200,12 +201,14 @@ def test_tool_choice_is_enforced(client):
     assert client.reply(HI, tools=TOOLS, tool_choice="none") == client.reply(HI)
 
 
-def test_a_template_without_tools_is_told_of_them(client):
+def test_a_template_without_tools_is_told_of_them(client, monkeypatch):
+    submit = Mock(wraps=client.engine.submit)
+    monkeypatch.setattr(client.engine, "submit", submit)
     call = {"id": "1", "type": "function", "function": {"name": "time", "arguments": '{"a": 1}'}}
     calling = {"role": "assistant", "content": None, "tool_calls": [call]}
     result = {"role": "tool", "tool_call_id": "1", "content": "noon"}
     client.ask([*HI, calling, result], tools=TOOLS, max_tokens=1)
-    shown = byte_level().decode(list(client.engine.prefixes.entries)[-1])
+    shown = byte_level().decode(submit.call_args.args[0].prompt)
     expected = [*map(json.dumps, TOOLS), '{"name": "time", "arguments": {"a": 1}}', "noon"]
     assert [text for text in expected if text not in shown] == []
 
