@@ -5,7 +5,6 @@ import re
 import shlex
 import sys
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.checkpoint.configs import read_config
 from coquant.checkpoint.options import open_device
@@ -37,14 +36,17 @@ from coquant.data.text import characters_needed
 from coquant.evaluation.agreement import describe_encoder
 from coquant.quantize.budget.planner import Planner
 from coquant.quantize.calibration import Calibration, prepare
+from coquant.quantize.job.offloading import keep_what_sampling_reads
 from coquant.quantize.job.processes import Team, launched_team
 from coquant.quantize.job.source import check_is_float, download, fits_in_memory, open_source
 from coquant.quantize.job.workspace import ON_OWN_TEXT, Loss, Workspace, count_weights
 from coquant.quantize.loop import Quantizer
 from coquant.quantize.loss import KL_ON
+from coquant.quantize.own_text import writes_text
 from coquant.recipes import OBJECTIVES, OVERRIDES, RECIPES, Recipe, make_recipe
 from coquant.structure.parts import Batch
 from coquant.structure.probe import probe
+from coquant.system.allocator import reusing_memory
 
 
 def declare(commands: Commands) -> None:
@@ -101,6 +103,7 @@ def head_bits(text: str) -> int | None:
     return None if text.lower() == "none" else int(text)
 
 
+@reusing_memory()
 def quantize(options: Namespace) -> Result:
     """Quantize a model, one block in memory at a time."""
     device = open_device(options.device)
@@ -171,27 +174,10 @@ def _open(
     check_is_float(name, config)
     tokenizer = load_tokenizer(name, trust)
     _calibration_data(options)  # a wrong path fails before the weights are downloaded
-    offload = _offloads(options, config)
-    return open_source(
-        name, config, workspace.scratch, trust, offload=offload, team=team
-    ), tokenizer
-
-
-def _offloads(options: Namespace, config: PreTrainedConfig) -> bool:
-    """Weights are read from their files as needed. Sampling reads all of them for every token, so
-    then they stay mapped, and the system keeps what it has room for."""
-    if options.data is None:
-        return False
-    if not options.own_text or getattr(config, "is_encoder_decoder", False):
-        return True
-    if fits_in_memory(options.model):
-        return False
-    warnings.warn(
-        "The model is larger than the free memory, so writing its own text will be very slow. "
-        "With --no-own-text it calibrates on the data alone.",
-        stacklevel=1,
-    )
-    return True
+    model = open_source(name, config, workspace.scratch, trust, offload=True, team=team)
+    if options.own_text and writes_text(model) and (options.data is None or fits_in_memory(name)):
+        keep_what_sampling_reads(model)
+    return model, tokenizer
 
 
 def _calibrate(

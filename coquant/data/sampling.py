@@ -12,13 +12,14 @@ from transformers.cache_utils import DynamicLayer
 
 from coquant.cache.keyword import CACHE
 from coquant.data.cues import KINDS
+from coquant.models.int8_linears import int8_linears
 from coquant.models.offload import execution_device
 from coquant.models.upcasting import upcasting
 from coquant.structure.watching import evaluating
 
 Prompt = list[int]
 
-_BATCH = 64
+_BATCH = 32  # enough to keep the products busy; the cache grows with it
 _PASSAGE = 256  # tokens from one cue; longer texts drift back to English prose
 _HELD_OUT = 2  # cues of each kind that calibration never uses
 _HELD_OUT_TOKENS = 128
@@ -38,7 +39,8 @@ def sample_windows(
     prompts = prompter.varied(count * per_window)
     # Only a window's first passage keeps the start token, whose activations are massive.
     skipped = len(prompter.start) if per_window > 1 else 0
-    passages = continue_prompts(model, prompts, -(-length // per_window) + skipped, seed)
+    with int8_linears(model):
+        passages = continue_prompts(model, prompts, -(-length // per_window) + skipped, seed)
     return [
         torch.cat([first, *(passage[skipped:] for passage in rest)])[:length]
         for first, *rest in passages.split(per_window)
@@ -51,7 +53,8 @@ def sample_held_out(
     """A few short passages by kind, from cues that `sample_windows` leaves out for this seed."""
     prompter = _Prompter(model, tokenizer, seed)
     prompts = [prompter.encode(kind, cue) for kind in KINDS for cue in prompter.held_out[kind]]
-    passages = continue_prompts(model, prompts, min(length, _HELD_OUT_TOKENS), seed + 1)
+    with int8_linears(model):
+        passages = continue_prompts(model, prompts, min(length, _HELD_OUT_TOKENS), seed + 1)
     return dict(zip(KINDS, map(list, passages.split(_HELD_OUT)), strict=True))
 
 

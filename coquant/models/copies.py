@@ -1,7 +1,8 @@
-"""Copies of modules that share, or replace, the original's tensors."""
+"""Copies of modules that share, or replace, the original's tensors, and passing changes."""
 
 import copy
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
 from functools import partial
 from types import MethodType
 
@@ -55,3 +56,15 @@ def copy_tree(
             for name, _ in child.named_buffers(recurse=False, remove_duplicate=False):
                 buffers_of(twin)[name] = convert(child, name)
     return twins[id(module)]
+
+
+@contextmanager
+def patched(module: nn.Module, name: str, value: object) -> Iterator[None]:
+    """Set an attribute of one instance for a while."""
+    before = {name: vars(module)[name]} if name in vars(module) else {}
+    vars(module)[name] = value
+    try:
+        yield
+    finally:
+        del vars(module)[name]
+        vars(module).update(before)

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from coquant.models.footprint import describe_reasons
 from coquant.models.install import Packed
+from coquant.models.int8_linears import int8_linears
 from coquant.models.offload import execution_device, stored
 from coquant.quantize.budget.candidates import Sensitivities
 from coquant.quantize.budget.plan import Plan, SitePlan
@@ -150,7 +151,8 @@ class Quantizer:
     def _block(self, depth: int, plan: Plan, store: HiddenStates) -> Packed:
         block, recipe = self.structure.blocks[depth], self.recipe
         copy: Any = self.runner.copy(depth)
-        observed = self._moments(depth, lambda: self._observe(depth, copy, store))
+        with int8_linears(copy):
+            observed = self._moments(depth, lambda: self._observe(depth, copy, store))
         packed, curvatures = Packed(), store.curvatures(depth, self.device)
         for site in self.team.share(block.sites):
             statistics = observed.sites.pop(site.name)

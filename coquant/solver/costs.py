@@ -65,14 +65,11 @@ class Profile:
         both = torch.cat([rows / rows.norm().clamp(min=1e-30) for rows in (found, parts[1])])
         directions = principal_directions(both, ranks[-1], generator).flip(1)
         spectrum = (held @ directions).square().sum(0).cpu()
-        remainders = {}
-        for before, rank in zip([0, *ranks], ranks, strict=False):
-            added = directions[:, before:rank]
-            for rows in parts:
-                rows.addmm_(rows @ added, added.T, alpha=-1)
-            energies = torch.stack([rows.square().sum(0) for rows in parts]).cpu()
-            remainders[rank] = _remainder(energies, spectrum[rank:], rank)
-        return cls(spectrum, remainders)
+        energies = torch.stack([_energies_left(rows, directions, ranks) for rows in parts], 1).cpu()
+        by_rank = zip(ranks, energies, strict=True)
+        return cls(
+            spectrum, {rank: _remainder(own, spectrum[rank:], rank) for rank, own in by_rank}
+        )
 
     def costs(self, high: int, rank: int) -> Costs:
         totals, own = self.remainders[0].energies[:, -1], self.remainders[rank]
@@ -106,6 +103,17 @@ def _heaviest(weight: Tensor, importance: Tensor) -> Tensor:
     kept = energy.topk(min(_ROWS, len(energy))).indices
     factor = importance[kept] * energy.sum() / energy[kept].sum().clamp(min=1e-30)
     return weight[kept.to(weight.device)].to(importance) * factor.sqrt()[:, None]
+
+
+def _energies_left(rows: Tensor, directions: Tensor, ranks: Sequence[int]) -> Tensor:
+    """`[ranks, width]`: each channel's energy, once the first so many of the orthonormal directions
+    are projected out."""
+    along = rows @ directions
+    overlaps = along.T @ along
+    # Each channel's product with `along[:, k]`, once the directions before `k` are gone from it.
+    shared = torch.addmm(rows.T @ along, directions, overlaps.triu(1), alpha=-1)
+    removed = _running_sum(directions * (2 * shared - directions * overlaps.diag()))
+    return (rows.square().sum(0) - removed[:, list(ranks)].T).clamp(min=0)
 
 
 def _remainder(energies: Tensor, spectrum: Tensor, rank: int) -> Remainder:

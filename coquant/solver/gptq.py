@@ -17,6 +17,7 @@ from coquant.formats.packing import high_storage, pack_rows
 from coquant.kernels.viterbi import viterbi
 
 DAMPING = 0.05  # of the diagonal's median, since one massive channel ruins the mean
+_PANEL = 512  # of the factorisation
 _BLOCK = 64
 _KEPT = 16  # inputs that one search decides; they cannot make up for each other's errors
 _AHEAD = 32  # inputs beyond those that it looks at, by which the best paths have merged
@@ -117,11 +118,25 @@ def _unit_upper_factor(hessian: Tensor, order: Tensor, damping: float) -> Tensor
         damped = hessian[backwards[:, None], backwards]
         damped.index_fill_(0, padding, 0).index_fill_(1, padding, 0)
         damped.diagonal().add_(damping * typical * 10**attempt)
-        lower, failed = torch.linalg.cholesky_ex(damped)
-        del damped
-        if not failed:
-            return lower.div_(lower.diag()).flip(0, 1)
+        if _cholesky_in_place(damped):
+            return damped.div_(damped.diag()).flip(0, 1)
     raise ValueError("the activations' moments are not a valid covariance")
+
+
+def _cholesky_in_place(matrix: Tensor) -> bool:
+    """Whether it succeeded. By panels, nearly all of the work is in large products, which run
+    faster than LAPACK's own loop, and no copy is made."""
+    for start in range(0, len(matrix), _PANEL):
+        panel, below = slice(start, start + _PANEL), slice(start + _PANEL, None)
+        matrix[start:, panel].addmm_(matrix[start:, :start], matrix[panel, :start].T, alpha=-1)
+        corner, failed = torch.linalg.cholesky_ex(matrix[panel, panel])
+        if failed:
+            return False
+        matrix[panel, panel] = corner
+        matrix[panel, below] = 0
+        rest = matrix[below, panel]
+        rest.copy_(torch.linalg.solve_triangular(corner.T, rest, upper=True, left=False))
+    return True
 
 
 def _making_up(factor: Tensor, passed: Tensor) -> Tensor:

@@ -75,8 +75,9 @@ def transformed_moment(transform: Transform, moment: Tensor) -> Tensor:
     result = torch.empty_like(moment)
     for source, target in zip(moment.split(512), result.split(512), strict=True):
         target.copy_(transform.linear_part(source))
-    for columns in result.split(512, 1):
-        columns.copy_(transform.linear_part(columns.T.contiguous()).T)
+    result = result.T.contiguous()
+    for rows in result.split(512):
+        rows.copy_(transform.linear_part(rows))
     return result
 
 

@@ -13,6 +13,7 @@ from coquant.cache.keyword import CACHE
 from coquant.cache.lossless import LosslessCodec
 from coquant.cache.packing import pack_cache_writes
 from coquant.models.adapters import adapter_modules
+from coquant.models.copies import patched
 from coquant.models.linears import LINEAR_TYPES, features
 from coquant.structure.parts import (
     AttentionLayer,
@@ -21,7 +22,7 @@ from coquant.structure.parts import (
     needs_our_attention,
     within,
 )
-from coquant.structure.watching import Call, Watched, is_close, patched, watch
+from coquant.structure.watching import Call, Watched, is_close, watch
 
 # What a model's own code raises when it is run in a way that it was not written for.
 MISMATCHES = (NotImplementedError, TypeError, AttributeError, RuntimeError, LookupError, ValueError)

@@ -16,6 +16,7 @@ from transformers import Cache, PreTrainedModel
 
 from coquant._compat.hub_kernels import without_hub_kernels
 from coquant._compat.pytorch import tree_leaves, tree_map_only
+from coquant.models.copies import patched
 from coquant.models.offload import execution_device
 from coquant.models.upcasting import upcasting
 from coquant.structure.parts import Batch
@@ -53,18 +54,6 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     finally:
         for module, training in modes:
             module.training = training
-
-
-@contextmanager
-def patched(module: nn.Module, name: str, value: object) -> Iterator[None]:
-    """Set an attribute of one instance for a while."""
-    before = {name: vars(module)[name]} if name in vars(module) else {}
-    vars(module)[name] = value
-    try:
-        yield
-    finally:
-        del vars(module)[name]
-        vars(module).update(before)
 
 
 def run(model: nn.Module, batch: Batch, use_cache: bool = False) -> Any:

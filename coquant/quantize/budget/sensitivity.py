@@ -4,8 +4,9 @@ Sites differ a hundredfold in that. One backward pass over some short sequences 
 at a time; no weight is updated.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,9 @@ from tqdm.auto import tqdm
 
 from coquant._compat.pytorch import tree_map_only
 from coquant.data.sampling import draw
+from coquant.kernels.int8_rows import Int8Weight, int8_pays
 from coquant.models.copies import copy_tree
+from coquant.models.int8_linears import int8_linears
 from coquant.models.offload import stored
 from coquant.quantize.budget.candidates import Sensitivities, end_sites, reflector_ranks
 from coquant.quantize.budget.gradient_hooks import GradientHooks
@@ -31,10 +34,12 @@ TOKENS, LENGTH = 1024, 128  # of a batch, and the least that is measured
 MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
 SOURCE_POSITIONS = 4096  # of an encoder-decoder's inputs, whose sequences cannot be cut
 _WIDEST_CURVATURE = 512
+_HEAD_ROWS = 4096  # that are multiplied at once
 _FEWEST_ROWS = 16
 _FEWEST_KINDS = 8  # of tokens; text that repeats fewer says nothing about other text
 _EXPERTS_GPTQ = 0.5  # the share of that cost which centring, balancing and GPTQ are taken to leave
 
+Product = Callable[[Tensor], Tensor]
 Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state that has one
 
 
@@ -109,7 +114,8 @@ class _BackwardPass:
         depths = range(len(self.structure.blocks))
         with tqdm(total=4 * len(depths), desc="Weighing sites", delay=2) as progress:
             for depth in depths:
-                self.runner.advance(depth, self.runner.copy(depth), self.batches, self.store)
+                with int8_linears(copy := self.runner.copy(depth)):
+                    self.runner.advance(depth, copy, self.batches, self.store)
                 progress.update()
             if self.structure.head:
                 self._head()
@@ -117,7 +123,8 @@ class _BackwardPass:
                 self._outputs()
             for depth in reversed(depths):
                 self.store.drop(depth + 1)
-                self._backward(depth)
+                with int8_linears(copy := self.runner.copy(depth)):
+                    self._backward(depth, copy)
                 progress.update(3)
         for site in (site for site in self.ends if self.lookups[site.name]):
             profile = self.measured.profiles.setdefault(site.name, Profile.of_nothing(site.width))
@@ -150,17 +157,17 @@ class _BackwardPass:
         weight = stored(self.model.get_submodule(name), "weight")
         generator, inputs = seeded(self.recipe, "labels"), []
         variance = torch.zeros(len(weight), device=runner.device)  # of each logit's gradient
+        to_logits, to_inputs = _products(weight, runner.device)
         for index, batch in enumerate(self.batches):
             states, slopes = _tracked(self._states(depth, index)), []
             with torch.enable_grad():
                 final = runner.head_input(batch, states)
             inputs.append(final.detach().flatten(0, -2))
             for rows in inputs[-1].split(128):
-                p = float_linear(rows, weight).softmax(-1).nan_to_num_(1.0)
+                p = to_logits(rows).softmax(-1).nan_to_num_(1.0)
                 variance += (p * (1 - p)).sum(0)
                 p[torch.arange(len(p)), draw(p, generator)] -= 1
-                pairs = zip(p.split(4096, 1), weight.split(4096), strict=True)
-                slopes.append(torch.stack([part @ w.to(part) for part, w in pairs]).sum(0))
+                slopes.append(to_inputs(p))
             slope = torch.cat(slopes).view_as(final)
             if batch.written is not None and batch.written.shape == final.shape[:-1]:
                 slope[placeholders(self.model, batch.written)] = 0  # nobody reads those predictions
@@ -172,9 +179,9 @@ class _BackwardPass:
                 self.ends[0], torch.cat(inputs).nan_to_num(0, 0, 0), [weight], [curvature]
             )
 
-    def _backward(self, depth: int) -> None:
+    def _backward(self, depth: int, copy: nn.Module) -> None:
         """Moves the gradients from a block's results to the states that it runs from."""
-        block, copy = self.structure.blocks[depth], self.runner.copy(depth)
+        block = self.structure.blocks[depth]
         sites = [site for site in block.sites if self.recipe.is_sized or not site.of_experts]
         hooks = GradientHooks(
             {n: copy.get_submodule(block.local(n)) for s in sites for n in s.linears}
@@ -243,6 +250,23 @@ class _BackwardPass:
             profile = Profile.measure(inputs, weights, curvatures, ranks, generator)
             if profile.costs(0, 0).weights.isfinite().all():
                 self.measured.profiles[site.name] = profile
+
+
+def _products(weight: Tensor, device: torch.device) -> tuple[Product, Product]:
+    """`x Wᵀ` and `y W` in float32, for a head that is too large to copy in float32."""
+    slices = weight.split(_HEAD_ROWS)
+    if int8_pays(device, *weight.shape):
+        forward: Product = Int8Weight.of(weight.cpu())
+        backward: list[Product] = [Int8Weight.of(rows.cpu().T.contiguous()) for rows in slices]
+    else:
+        forward = partial(float_linear, weight=weight)
+        backward = [partial(float_linear, weight=rows.T) for rows in slices]
+
+    def to_inputs(y: Tensor) -> Tensor:
+        pairs = zip(backward, y.split(_HEAD_ROWS, 1), strict=True)
+        return torch.stack([product(part) for product, part in pairs]).sum(0)
+
+    return forward, to_inputs
 
 
 def _differentiable(module: nn.Module, name: str) -> Tensor:

@@ -5,7 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from coquant.kernels.int8_rows import Int8Rows, Int8Weight, int8_pays
+
 _PANEL = 384
+_MOST_TOKENS = 8192  # of one product, whose integer sums must not overflow
 SINK_SHARE = 1 / 12
 VALUE_SINK_SHARE = 1 / 3  # its value makes up much of every output, not just one score
 
@@ -31,9 +34,11 @@ class Moments:
         added = weights.sum(-1, keepdim=True)
         mean = (weights.unsqueeze(-2) @ x).squeeze(-2) / added
         total, shift = self.weight + added, mean - self.mean
-        between = shift * (self.weight * added / total).sqrt()
-        within = (x - mean.unsqueeze(-2)).mul_(weights.sqrt().unsqueeze(-1))
-        self._add_scatter(torch.cat([within, between.unsqueeze(-2)], -2))
+        # About this point, the batch's scatter also holds that between the old mean and its own.
+        centre = mean - shift * (self.weight / total).sqrt()
+        rows = (x - centre.unsqueeze(-2)).mul_(weights.sqrt().unsqueeze(-1))
+        for part in rows.split(_MOST_TOKENS, -2):
+            self._add_scatter(part)
         self.mean, self.weight = self.mean + shift * (added / total), total
         self.tokens += x.shape[-2]
 
@@ -59,9 +64,16 @@ class Moments:
         return bool(self._scatter.diagonal(dim1=-2, dim2=-1).sum(-1).isfinite().all())
 
     def _add_scatter(self, rows: Tensor) -> None:
-        for start in range(0, rows.shape[-1], _PANEL):  # by symmetry, half the work
-            panel = slice(start, start + _PANEL)
-            self._scatter[..., panel, start:] += rows[..., panel].mT @ rows[..., start:]
+        """By symmetry, only the upper panels are needed."""
+        panels = [slice(start, start + _PANEL) for start in range(0, rows.shape[-1], _PANEL)]
+        if rows.dim() == 2 and int8_pays(rows.device, *rows.shape):
+            left = Int8Rows.of(rows.T.contiguous())  # each channel gets a scale of its own
+            right = Int8Weight.of(left)
+            products = (right.starting_at(panel.start)(left.part(panel)) for panel in panels)
+        else:
+            products = (rows[..., panel].mT @ rows[..., panel.start :] for panel in panels)
+        for panel, product in zip(panels, products, strict=True):
+            self._scatter[..., panel, panel.start :] += product
 
 
 def sink_weights(x: Tensor, share: float = SINK_SHARE) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from coquant._compat.pytorch import tree_map_only
 from coquant.cache.interface import our_attention
-from coquant.models.copies import float_copy
+from coquant.models.copies import float_copy, patched
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.states import State, call_for_state, hidden_of, is_storable, restore
 from coquant.structure.caches import MISMATCHES
@@ -25,7 +25,6 @@ from coquant.structure.watching import (
     first_argument,
     first_output,
     is_close,
-    patched,
     run,
 )
 

@@ -13,6 +13,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from coquant._compat.pytorch import tree_map_only
 from coquant.models.experts import is_fused_experts
+from coquant.models.int8_linears import large_linears
 from coquant.models.linears import LINEAR_TYPES
 from coquant.models.offload import stop_offloading
 from coquant.models.ties import are_tied
@@ -31,6 +32,11 @@ def keep_what_forward_reads(model: PreTrainedModel) -> None:
         if not _reads_an_empty_weight(model):
             return
         _keep(model, more)
+
+
+def keep_what_sampling_reads(model: PreTrainedModel) -> None:
+    """Sampling reads every weight for every token, but the large linears only once, to round them."""
+    _keep(model, set(model.modules()) - set(large_linears(model)))
 
 
 def _is_tower(module: nn.Module) -> bool:
