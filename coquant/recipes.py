@@ -8,6 +8,7 @@ from typing import Any, Literal
 from coquant.models.activation_bits import ACTIVATION_BITS_RULE, ActivationBits, is_activation_bits
 
 FEWEST_BITS, MOST_BITS = 2.5, 8
+SIZING = ("bits", "size", "kl")  # the overrides that hand every width to the budget
 OBJECTIVES = ("joint", "activation", "weight")
 Basis = Literal["reflector", "permutation", "none"]
 
@@ -26,6 +27,7 @@ class Recipe:
     seed: int = 0
     bits: float | None = None  # per block weight, all counted
     size: int | None = None  # bytes of the checkpoint's safetensors files
+    kl: float | None = None  # the predicted loss, in nats, that chooses the size
     activation_bits: ActivationBits | None = None  # None: `low_bits`, or the budget's choice
 
     basis: Basis = "reflector"
@@ -47,7 +49,7 @@ class Recipe:
 
     @property
     def is_sized(self) -> bool:
-        return self.bits is not None or self.size is not None
+        return any(getattr(self, name) is not None for name in SIZING)
 
     @property
     def prompt_bits(self) -> int | None:
@@ -122,9 +124,10 @@ OVERRIDES = {
     "seed": ("a non-negative integer", lambda v: _integer(v, 0, 2**63 - 1)),
     "bits": (f"a number from {FEWEST_BITS} to {MOST_BITS}", _number),
     "size": ("a number of bytes, or a text such as '4GB'", lambda v: _bytes(v) > 0),
+    "kl": ("a positive number", lambda v: _number(v) and v > 0),
     "activation_bits": (ACTIVATION_BITS_RULE, is_activation_bits),
 }
-OPTIONAL = ("bits", "size", "activation_bits")  # None is as good as not given
+OPTIONAL = (*SIZING, "activation_bits")  # None is as good as not given
 
 
 def make_recipe(name: str, **overrides: Any) -> Recipe:
@@ -156,11 +159,8 @@ def make_recipe(name: str, **overrides: Any) -> Recipe:
 
 def _check_sized(recipe: Recipe, given: set[str]) -> None:
     if not recipe.share_budget:
-        raise ValueError(f"{recipe.name} has one size; bits and size need default or w4a8.")
-    if (
-        len(rivals := sorted(given & {"bits", "size", "low_bits", "high_bits", "high_fraction"}))
-        > 1
-    ):
+        raise ValueError(f"{recipe.name} has one size; bits, size and kl need default or w4a8.")
+    if len(rivals := sorted(given & {*SIZING, "low_bits", "high_bits", "high_fraction"})) > 1:
         raise ValueError(f"{' and '.join(rivals)} each decide the size; give only one of them.")
     if recipe.bits is not None and not FEWEST_BITS <= recipe.bits <= MOST_BITS:
         nearest = min(max(recipe.bits, FEWEST_BITS), MOST_BITS)

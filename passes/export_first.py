@@ -57,7 +57,8 @@ def quantize_graph(
     calibration = Calibration(model, model.batches(), Structure(model.blocks(), floats=floats))
     quantizer = Quantizer(calibration, settings, linears[0].x.meta["val"].device)
     with tempfile.TemporaryDirectory(prefix="coquant-") as folder:
-        packed = quantizer.solve_all(HiddenStates(Path(folder)))
+        store = HiddenStates(Path(folder))
+        packed = quantizer.solve_all(quantizer.plan(store), store)
     _install(module, linears, packed)
     return export_again(module, program, batches[0])
 

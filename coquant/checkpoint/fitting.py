@@ -38,6 +38,7 @@ def fit(model: PreTrainedModel, shards: Shards, manifest: Manifest, read: Reader
     try:
         packed = _read_packed(model, manifest, read)
         record = {key: dict(manifest[key]) for key in ("recipe", "floats")}
+        record["curve"] = manifest.get("curve", [])
     except CheckpointError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:

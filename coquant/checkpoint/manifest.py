@@ -23,6 +23,7 @@ _KINDS = {
     "caches": dict,
     "recipe": dict,
     "floats": dict,
+    "curve": list,
     "flags": dict,
     "checksums": dict,
     "guards": list,
@@ -67,6 +68,7 @@ def decode_manifest(stored: Tensor, stored_checksum: Tensor) -> Manifest:
         raise CheckpointError(f"The tensor {MANIFEST} is not a JSON object: {error}") from None
     check_version(manifest)
     manifest.setdefault("flags", {})
+    manifest.setdefault("curve", [])
     for key, kind in _KINDS.items():
         if not isinstance(manifest.get(key), kind):
             raise CheckpointError(f"The checkpoint's manifest has no valid {key}.")

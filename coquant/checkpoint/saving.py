@@ -111,6 +111,7 @@ def closing_tensors(
         "dtype": dtype_name(model.dtype),
         "recipe": record["recipe"],
         "floats": record["floats"],
+        "curve": record.get("curve", []),
         "flags": weight_flags(model),
         "checksums": written["checksums"] | checksums(floats),
     }

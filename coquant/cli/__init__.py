@@ -6,14 +6,14 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 
-from coquant.cli import doctor, exporting, judging, quantizing, talking
+from coquant.cli import doctor, exporting, judging, planning, quantizing, talking
 from coquant.cli.arguments import Commands, parse
 from coquant.cli.messages import show_error, useful_warnings
 
 
 def parser() -> argparse.ArgumentParser:
     commands = Commands()
-    for module in (quantizing, talking, judging, exporting, doctor):
+    for module in (quantizing, planning, talking, judging, exporting, doctor):
         module.declare(commands)
     return commands.parser
 

@@ -1,6 +1,7 @@
 """`coquant quantize`."""
 
 import argparse
+import math
 import re
 import shlex
 import sys
@@ -12,9 +13,8 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from transformers import PreTrainedModel, PreTrainedTokenizerBase
+from transformers import PreTrainedTokenizerBase
 
-from coquant.checkpoint.configs import read_config
 from coquant.checkpoint.options import open_device
 from coquant.checkpoint.paths import check_apart, check_not_the_source, resolved
 from coquant.checkpoint.shards import Shards
@@ -23,50 +23,30 @@ from coquant.cli.arguments import (
     Commands,
     Result,
     add_activation_bits,
-    add_data,
     add_output,
-    path,
     several,
 )
+from coquant.cli.calibrating import Job, add_calibration, calibration_data, open_float_model
 from coquant.cli.files import inputs_of
-from coquant.data.batches import SAMPLES, held_out_windows, load_tokenizer
-from coquant.data.files import read_source
-from coquant.data.records import Document
-from coquant.data.text import characters_needed
+from coquant.data.batches import held_out_windows
 from coquant.evaluation.agreement import describe_encoder
-from coquant.quantize.budget.planner import Planner
-from coquant.quantize.calibration import Calibration, prepare
-from coquant.quantize.job.offloading import keep_what_sampling_reads
-from coquant.quantize.job.processes import Team, launched_team
-from coquant.quantize.job.source import check_is_float, download, fits_in_memory, open_source
+from coquant.quantize.calibration import Calibration
+from coquant.quantize.job.processes import launched_team
+from coquant.quantize.job.source import download
 from coquant.quantize.job.workspace import ON_OWN_TEXT, Loss, Workspace, count_weights
 from coquant.quantize.loop import Quantizer
 from coquant.quantize.loss import KL_ON
-from coquant.quantize.own_text import writes_text
 from coquant.recipes import OBJECTIVES, OVERRIDES, RECIPES, Recipe, make_recipe
 from coquant.structure.parts import Batch
-from coquant.structure.probe import probe
 from coquant.system.allocator import reusing_memory
 
 
 def declare(commands: Commands) -> None:
     add = commands.add("quantize", quantize)
     add_output(add, "FOLDER")
-    add_data(add, "text of the model's own", f"windows to calibrate on (default: {SAMPLES})")
+    add_calibration(add)
     add("--recipe", default="default", choices=RECIPES, metavar="NAME", help=", ".join(RECIPES))
     _add_overrides(add)
-    add(
-        "--own-text",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="add varied text that the model writes to the data",
-    )
-    add(
-        "--measurements",
-        type=path,
-        metavar="FOLDER",
-        help="keep what is measured on the float model here, for later sizes and recipes",
-    )
     add("--resume", action="store_true", help="continue an interrupted run")
 
 
@@ -85,6 +65,7 @@ def _add_overrides(add: Add) -> None:
         metavar="SIZE",
         help="of the whole checkpoint's weights, such as 4GB or 900MB; or several",
     )
+    add("--kl", type=float, metavar="NATS", help="the smallest size that is predicted to lose this")
     add("--low-bits", type=int, metavar="N", help="bits of the low subspace, 2 to 8")
     add("--high-bits", type=int, metavar="N", help="bits of the high subspace, up to 8")
     add("--high-fraction", type=float, metavar="F", help="its share of the dimensions, 0 to 0.5")
@@ -118,20 +99,19 @@ def quantize(options: Namespace) -> Result:
                 workspace.claim(resume=options.resume, overwrite=options.overwrite)
             )
         shared = workspace  # the last one's folder lasts longest
-        model, tokenizer = _open(options, shared, team)
+        model, tokenizer = open_float_model(options, shared.scratch, team)
         for workspace in workspaces.values():
             carried = workspace.carry(download(options.model), model, tokenizer)
             check_apart(workspace.replaced(carried), inputs_of(options))
         measurements = options.measurements
         if measurements is None and len(recipes) > 1:
             measurements = shared.folder / "measurements"
-        calibration = _calibrate(
-            options, model, tokenizer, [*recipes.values()], measurements, shared.folder
-        )
+        job = Job(options, [*recipes.values()], quiet=not team.leads)
+        calibration = job.calibrate(model, tokenizer, measurements, shared.folder)
         for output, recipe in recipes.items():
             quantizer = Quantizer(calibration, recipe, device, team)
             if team.leads:
-                print(f"Quantizing into {output}, in {quantizer.stages} stages.", file=sys.stderr)
+                print(f"Quantizing into {output}.", file=sys.stderr)
             held_out = partial(_held_out, options, calibration, tokenizer, recipe.seed)
             loss = workspaces[output].quantize(calibration, quantizer, held_out)
             if team.leads:
@@ -166,55 +146,11 @@ def _check_paths(workspace: Workspace, options: Namespace) -> None:
         raise ValueError("The measurements are no part of a model; keep them outside the output.")
 
 
-def _open(
-    options: Namespace, workspace: Workspace, team: Team
-) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
-    name, trust = options.model, options.trust_remote_code
-    config = read_config(name, trust)
-    check_is_float(name, config)
-    tokenizer = load_tokenizer(name, trust)
-    _calibration_data(options)  # a wrong path fails before the weights are downloaded
-    model = open_source(name, config, workspace.scratch, trust, offload=True, team=team)
-    if options.own_text and writes_text(model) and (options.data is None or fits_in_memory(name)):
-        keep_what_sampling_reads(model)
-    return model, tokenizer
-
-
-def _calibrate(
-    options: Namespace,
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    recipes: list[Recipe],
-    measurements: Path | None,
-    work: Path,
-) -> Calibration:
-    """A size that cannot be reached is refused before the model samples, which takes long."""
-    if options.data is None and recipes[0].is_sized and model.can_generate():
-        structure = probe(model, Batch.of_tokens(torch.arange(4)[None]))
-        for recipe in recipes:
-            Planner(model, structure, recipe)
-    data, seed = _calibration_data(options), recipes[0].seed
-    calibration = prepare(
-        model,
-        data,
-        tokenizer,
-        options.samples,
-        options.seq_len,
-        seed,
-        options.own_text,
-        measurements,
-        work,
-    )
-    for recipe in recipes:
-        Planner(model, calibration.structure, recipe)
-    return calibration
-
-
 def _held_out(
     options: Namespace, calibration: Calibration, tokenizer: PreTrainedTokenizerBase, seed: int
 ) -> list[torch.Tensor] | list[Batch]:
     """Windows of the data that calibration did not use."""
-    if (data := _calibration_data(options)) is None:
+    if (data := calibration_data(options)) is None:
         return []
     seen = calibration.batches
     return held_out_windows(calibration.model, data, tokenizer, seen, options.seq_len, seed)
@@ -232,13 +168,6 @@ def _explaining_size(options: Namespace) -> Iterator[None]:
         raise
 
 
-def _calibration_data(options: Namespace) -> Iterator[Document] | None:
-    if options.data is None:
-        return None
-    characters = characters_needed((options.samples or SAMPLES) * (options.seq_len or 2048))
-    return read_source(options.data, options.column, characters, "train")
-
-
 def _summary(
     options: Namespace, output: Path, weights: int, loss: Loss
 ) -> tuple[dict[str, object], str]:
@@ -247,7 +176,10 @@ def _summary(
     result = {"output": str(output), "bytes": size, "bits_per_weight": bits}
     wrote = f"Wrote {output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight."
     if not isinstance(loss, str):
-        return result | {"held_out": loss}, f"{wrote}\n{_describe_loss(loss)}"
+        lines = [wrote, _describe_loss(loss)]
+        if loss.get("kl", 0) > vars(options).get("kl", math.inf):
+            lines.append("That is above --kl, which goes by the prediction; lower it to be safe.")
+        return result | {"held_out": loss}, "\n".join(lines)
     text = f"{wrote}\nThe loss was not measured, since {loss}."
     words = ["coquant", "eval", str(output), "--against", options.model]
     words += ["--trust-remote-code"] if options.trust_remote_code else []

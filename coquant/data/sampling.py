@@ -19,10 +19,10 @@ from coquant.structure.watching import evaluating
 
 Prompt = list[int]
 
-_BATCH = 32  # enough to keep the products busy; the cache grows with it
-_PASSAGE = 256  # tokens from one cue; longer texts drift back to English prose
-_HELD_OUT = 2  # cues of each kind that calibration never uses
-_HELD_OUT_TOKENS = 128
+BATCH = 32  # enough to keep the products busy; the cache grows with it
+PASSAGE = 256  # tokens from one cue; longer texts drift back to English prose
+HELD_OUT = 2  # cues of each kind that calibration never uses
+HELD_OUT_TOKENS = 128
 
 
 def sample_windows(
@@ -34,7 +34,7 @@ def sample_windows(
 ) -> list[Tensor]:
     """Windows of every kind of text, in the order of `KINDS`. A long window joins several
     passages. With no tokenizer there are no cues, and passages grow from random tokens."""
-    per_window = -(-length // _PASSAGE)
+    per_window = -(-length // PASSAGE)
     prompter = _Prompter(model, tokenizer, seed)
     prompts = prompter.varied(count * per_window)
     # Only a window's first passage keeps the start token, whose activations are massive.
@@ -54,8 +54,8 @@ def sample_held_out(
     prompter = _Prompter(model, tokenizer, seed)
     prompts = [prompter.encode(kind, cue) for kind in KINDS for cue in prompter.held_out[kind]]
     with int8_linears(model):
-        passages = continue_prompts(model, prompts, min(length, _HELD_OUT_TOKENS), seed + 1)
-    return dict(zip(KINDS, map(list, passages.split(_HELD_OUT)), strict=True))
+        passages = continue_prompts(model, prompts, min(length, HELD_OUT_TOKENS), seed + 1)
+    return dict(zip(KINDS, map(list, passages.split(HELD_OUT)), strict=True))
 
 
 class _Prompter:
@@ -72,7 +72,7 @@ class _Prompter:
         self.cues: dict[str, list[str]] = {}
         for kind, (cues, _) in KINDS.items():
             # Each list opens with its commonest cases, so the held-out cues come from its end.
-            self.held_out[kind] = self.random.sample(cues[len(cues) // 2 :], _HELD_OUT)
+            self.held_out[kind] = self.random.sample(cues[len(cues) // 2 :], HELD_OUT)
             self.cues[kind] = [cue for cue in cues if cue not in self.held_out[kind]]
 
     def varied(self, count: int) -> list[Prompt]:
@@ -130,7 +130,7 @@ def continue_prompts(
         given = prompt[: max(1, length // 2)]
         row[: len(given)] = torch.tensor(given)
     generator = torch.Generator().manual_seed(seed)
-    batches = tokens.split(_BATCH)
+    batches = tokens.split(BATCH)
     progress = tqdm(total=len(batches) * (length - 1), desc="Sampling text", delay=2)
     with evaluating(model), upcasting(model), progress:
         for batch in batches:

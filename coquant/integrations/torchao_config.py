@@ -89,7 +89,9 @@ class CoQuantConfig(AOBaseConfig):
         quantizer = Quantizer(self.calibration, self.recipe)
         with tempfile.TemporaryDirectory(prefix="coquant-") as folder:
             check_resources(quantizer, Path(folder), streaming=False)
-            packed = quantizer.solve_all(HiddenStates(Path(folder)))
+            store = HiddenStates(Path(folder))
+            plan = quantizer.plan(store)
+            packed = quantizer.solve_all(plan, store)
         gather_codes(packed.weights.values())
         devices = {name: execution_device(module) for name, module in model.named_modules()}
         own_config(model)
@@ -97,7 +99,8 @@ class CoQuantConfig(AOBaseConfig):
         for name in split_experts(model, set(packed.weights)):
             device = devices[name.rsplit(".", 2)[0]]
             install_weight(model.get_submodule(name), packed.weights.pop(name), device=device)
-        mark_quantized(model, quantizer.record() | {"errors": packed.errors, "origin": origin})
+        more = {"curve": plan.curve, "errors": packed.errors, "origin": origin}
+        mark_quantized(model, quantizer.record() | more)
         return packed.weights
 
 
@@ -114,7 +117,7 @@ def coquant_config(
     """A config for `torchao.quantization.quantize_`.
 
     Overrides: `low_bits`, `high_bits`, `high_fraction`, `objective`, `kv_cache`, `head_bits`,
-    `activation_bits` and `seed`; or a size, as `bits=3.5` or `size="4GB"`.
+    `activation_bits` and `seed`; or a size, as `bits=3.5`, `size="4GB"` or `kl=0.03`.
     docs/recipes.md explains them and the recipes.
     """
     if not isinstance(calib, Calibration):

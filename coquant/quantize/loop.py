@@ -95,9 +95,9 @@ class Quantizer:
                 store.drop(stage)
         self._warn_of_doubts()
 
-    def solve_all(self, store: HiddenStates) -> Packed:
+    def solve_all(self, plan: Plan, store: HiddenStates) -> Packed:
         packed = Packed()
-        for part in self.solve(self.plan(store), store):
+        for part in self.solve(plan, store):
             packed.update(part)
         return packed
 

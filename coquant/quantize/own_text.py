@@ -29,15 +29,19 @@ class OwnText:
         return self._batches(self.samples)
 
     def beside(self, given: list[Batch]) -> list[Batch]:
+        count = self.windows_beside(given)
+        return self._batches(count) if count else []
+
+    def windows_beside(self, given: list[Batch]) -> int:
         """Half as many tokens as were given, and more where the data, less its repeats, falls
         short of `samples`. Narrow data then leaves no direction of a layer's input unseen."""
         if self.tokenizer is None:
-            return []
+            return 0
         tokens = sum(batch.kwargs["input_ids"].numel() for batch in given)
         windows = tokens / window_length(self.model, self.seq_len)
         texts = sequences_of([batch for batch in given if batch.is_text])
         missing = (self.samples or SAMPLES) - windows * (1 - SeenText(texts).repeated_share)
-        return self._batches(max(round(windows / 2), round(missing), 1))
+        return max(round(windows / 2), round(missing), 1)
 
     def held_out(self) -> dict[str, list[Tensor]]:
         """By kind of text."""

@@ -1,7 +1,6 @@
 """Which kept measurements a recipe can use, and how a run reads and writes them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -12,7 +11,7 @@ from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.observer import BlockStatistics
 from coquant.quantize.capture.runner import BlockRunner
 from coquant.quantize.measurements import Measurements, read, write
-from coquant.recipes import MOST_BITS, Recipe
+from coquant.recipes import Recipe
 from coquant.structure.parts import Batch
 
 _CPU = torch.device("cpu")
@@ -59,10 +58,7 @@ class Reuse:
             for depth, path in enumerate(curvatures):
                 store.keep_curvatures(depth, read(path, _CPU))
             return read(summary, _CPU)
-        # A run with a size measures all that one without does, and the experts and the ends too.
-        found = measure_sensitivities(
-            self.runner, self.batches, replace(recipe, bits=MOST_BITS), store
-        )
+        found = measure_sensitivities(self.runner, self.batches, recipe, store)
         for depth, path in enumerate(curvatures):
             write(path, store.curvatures(depth, _CPU))
         write(summary, found)

@@ -66,10 +66,11 @@ class Profile:
         directions = principal_directions(both, ranks[-1], generator).flip(1)
         spectrum = (held @ directions).square().sum(0).cpu()
         energies = torch.stack([_energies_left(rows, directions, ranks) for rows in parts], 1).cpu()
-        by_rank = zip(ranks, energies, strict=True)
-        return cls(
-            spectrum, {rank: _remainder(own, spectrum[rank:], rank) for rank, own in by_rank}
-        )
+        remainders = {
+            rank: _remainder(own, spectrum[rank:], rank)
+            for rank, own in zip(ranks, energies, strict=True)
+        }
+        return cls(spectrum, remainders)
 
     def costs(self, high: int, rank: int) -> Costs:
         totals, own = self.remainders[0].energies[:, -1], self.remainders[rank]

@@ -126,6 +126,14 @@ class Structure:
     def sites(self) -> list[Site]:
         return [site for block in self.blocks for site in block.sites]
 
+    @property
+    def block_weights(self) -> int:
+        return sum(site.width * site.outputs for site in self.sites)
+
+    @property
+    def attention(self) -> list[AttentionLayer]:
+        return [layer for block in self.blocks for layer in block.attention]
+
 
 def needs_our_attention(layers: list[AttentionLayer]) -> bool:
     return not all(layer.latent for layer in layers)

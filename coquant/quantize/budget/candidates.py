@@ -24,6 +24,7 @@ class Sensitivities:
 
     profiles: dict[str, Profile] = field(default_factory=dict)  # by site
     experts: dict[str, float] = field(default_factory=dict)  # by expert group, for one weight
+    predictions: int = 0  # that the costs are summed over; an encoder makes none
 
 
 def end_sites(model: nn.Module, structure: Structure) -> list[Site]:

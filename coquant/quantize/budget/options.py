@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -36,9 +37,19 @@ class SiteOptions:
     copies: int = 1  # sites that all get the same
     trellis: bool = False
 
-    def menu(self) -> tuple[Menu, list[SitePlan]]:
+    @property
+    def menu(self) -> Menu:
         """The options that some price of a byte favours. The resources are bytes, bytes of codes,
         and high dimensions."""
+        return self._offers[0]
+
+    @property
+    def plans(self) -> list[SitePlan]:
+        """In the menu's order."""
+        return self._offers[1]
+
+    @cached_property
+    def _offers(self) -> tuple[Menu, list[SitePlan]]:
         costs, usage, plans = [], [], []
         for high, rank in self.shapes:
             pairs = self._pairs(high)

@@ -3,15 +3,16 @@
 from torch import nn
 
 from coquant.checkpoint.floats import float_tensors
+from coquant.recipes import Recipe
 from coquant.structure.parts import Site, Structure
 
 # Upper bounds on the text in the files' headers and in the manifest, apart from names.
-_PER_TENSOR, _PER_SITE, _PER_FILE, _ONCE = 110, 340, 48, 2048
+_PER_TENSOR, _PER_SITE, _PER_FILE, _ONCE = 110, 340, 48, 2816
 
 
-def cache_bytes(structure: Structure) -> int:
+def cache_bytes(structure: Structure, recipe: Recipe) -> int:
     """Each head's float32 mean and float16 basis, for keys and for values."""
-    layers = [layer for block in structure.blocks for layer in block.attention]
+    layers = structure.attention if recipe.kv_cache is not False else []
     return sum(
         layer.heads * width * (4 + 2 * width)
         for layer in layers
@@ -23,7 +24,7 @@ def file_overhead(model: nn.Module, structure: Structure, ends: list[Site]) -> i
     """The tensors that stay in float, and the text that describes every tensor."""
     sites = [*structure.sites, *ends]
     linears = [name for site in sites for name in site.linears]
-    layers = [layer.name for block in structure.blocks for layer in block.attention]
+    layers = [layer.name for layer in structure.attention]
     floats = float_tensors(model, set(linears))  # type: ignore[arg-type]
     names = [*floats, *(f"{name}.high_codes" for name in linears * 3)]
     names += [f"{site.name}.site.reflector" for site in sites * 5]

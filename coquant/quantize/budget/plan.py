@@ -19,10 +19,19 @@ class SitePlan(NamedTuple):
     widths: list[Widths]  # by linear
 
 
+class Point(NamedTuple):
+    """Of the curve that predicts the loss at each size."""
+
+    bits: float  # per block weight
+    size: int  # bytes of the checkpoint's safetensors files
+    kl: float
+
+
 @dataclass
 class Plan:
     sites: dict[str, SitePlan]  # the head and the embeddings too, if the budget covers them
     cache_bits: int
+    curve: list[Point]  # empty where the loss is no KL, or was not measured
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -30,7 +39,7 @@ class Plan:
             name: SitePlan(high, rank, bits, [(low, high_bits) for low, high_bits in widths])
             for name, (high, rank, bits, widths) in stored["sites"].items()
         }
-        return cls(sites, stored["cache_bits"])
+        return cls(sites, stored["cache_bits"], [Point(*own) for own in stored["curve"]])
 
 
 def even_high(width: int, fraction: float) -> int:

@@ -11,9 +11,10 @@ import numpy as np
 from torch import nn
 
 from coquant.quantize.budget.candidates import Candidates, Sensitivities
+from coquant.quantize.budget.curve import bits_for, check_predicts_tokens, loss_curve
 from coquant.quantize.budget.options import SiteOptions
-from coquant.quantize.budget.plan import Plan, SitePlan, even_plan
-from coquant.quantize.budget.room import room_for_sites
+from coquant.quantize.budget.plan import Plan, Point, SitePlan, even_plan
+from coquant.quantize.budget.room import room_for_bits, room_for_sites
 from coquant.recipes import Recipe
 from coquant.solver.budget import Menu, allocate
 from coquant.structure.parts import Structure
@@ -26,16 +27,23 @@ class Planner:
     """Making one checks that the recipe's size can be reached, which needs no data."""
 
     def __init__(self, model: nn.Module, structure: Structure, recipe: Recipe) -> None:
+        if recipe.kl is not None:
+            check_predicts_tokens(structure)
         self.sites = structure.sites
         self.recipe = recipe
         self.candidates = Candidates(model, structure, recipe)
         self.room = room_for_sites(self.candidates) if recipe.is_sized else 0
 
     def plan(self, measured: Sensitivities) -> Plan:
+        blocks = self.candidates.of_blocks(measured)
+        ends = self.candidates.of_ends(measured)
+        curve = []
+        if measured.predictions and (measured.profiles or measured.experts):
+            curve = loss_curve(self.candidates, blocks, ends, measured.predictions)
         if self.recipe.is_sized:
-            return self._plan_for_size(measured)
+            return self._plan_for_size(blocks, ends, curve)
         even = {site.name: even_plan(site, self.recipe) for site in self.sites}
-        return Plan(even | self._redistribute(even, measured), self.recipe.low_bits)
+        return Plan(even | self._redistribute(even, measured), self.recipe.low_bits, curve)
 
     def _redistribute(
         self, even: dict[str, SitePlan], measured: Sensitivities
@@ -51,54 +59,56 @@ class Planner:
         reflector_bytes = sum(option.site.width * even[option.site.name].rank for option in options)
         limits = [all_bytes - _SPARED * reflector_bytes, code_bytes, high_inputs]
 
-        menus, plans = zip(*(option.menu() for option in options), strict=True)
-        allocation = allocate(menus, limits)
+        allocation = allocate([option.menu for option in options], limits)
         if allocation is None:  # The sites are too narrow to have anything to share.
             return {}
-        chosen = zip(options, plans, allocation.choices, strict=True)
-        return {option.site.name: offered[choice] for option, offered, choice in chosen}
+        chosen = zip(options, allocation.choices, strict=True)
+        return {option.site.name: option.plans[choice] for option, choice in chosen}
 
-    def _plan_for_size(self, measured: Sensitivities) -> Plan:
+    def _plan_for_size(
+        self, blocks: list[SiteOptions], ends: list[SiteOptions], curve: list[Point]
+    ) -> Plan:
         """The weights come first. The activations and the cache are then made to suit them."""
-        blocks = self.candidates.of_blocks(measured)
-        by_group = self._share_bytes(blocks, self.candidates.of_ends(measured))
+        room = self.room
+        if self.recipe.kl is not None:
+            room = room_for_bits(self.candidates, bits_for(curve, self.recipe.kl))
+        by_group = self._share_bytes(blocks, ends, room)
         if self.recipe.prompt_bits is None:
             for option in blocks:
                 plan = by_group[option.site.kin]
                 bits = option.narrowest_activations(plan)
                 by_group[option.site.kin] = plan._replace(activation_bits=bits)
         sites = {site.name: by_group[site.kin] for site in (*self.sites, *self.candidates.ends)}
-        return Plan(sites, self._cache_bits(blocks, by_group))
+        spent = sum(option.usage(by_group[option.site.kin])[0] for option in blocks)
+        bits_per_weight = 8 * spent / self.candidates.structure.block_weights
+        return Plan(sites, cache_bits(bits_per_weight, self.recipe), curve)
 
     def _share_bytes(
-        self, blocks: list[SiteOptions], ends: list[SiteOptions]
+        self, blocks: list[SiteOptions], ends: list[SiteOptions], room: int
     ) -> dict[str, SitePlan]:
         """A plan for each site, or each group of experts. `size` counts the head and the
         embeddings. `bits` does not, so there they pay the blocks' price for a byte."""
         options = blocks + ends
-        full_menus, plans = zip(*(option.menu() for option in options), strict=True)
-        menus = [
-            _bytes_and_high(menu, is_end=i >= len(blocks)) for i, menu in enumerate(full_menus)
-        ]
+        menus = [_bytes_and_high(option.menu, is_end=False) for option in blocks]
+        menus += [_bytes_and_high(option.menu, is_end=True) for option in ends]
         counted = len(options) if self.recipe.size else len(blocks)
 
         inputs = sum(site.width for site in self.sites)
         allocation = None
         if self.recipe.prompt_bits == 4:
             # Activations can be said to have four bits only while the high subspace stays small.
-            allocation = allocate(menus[:counted], [self.room, self.recipe.high_fraction * inputs])
-        allocation = allocation or allocate(menus[:counted], [self.room, inputs])
+            allocation = allocate(menus[:counted], [room, self.recipe.high_fraction * inputs])
+        allocation = allocation or allocate(menus[:counted], [room, inputs])
         assert allocation is not None, "the room was checked"
 
         choices = allocation.choices + [menu.best_at(allocation.prices) for menu in menus[counted:]]
-        chosen = zip(options, plans, choices, strict=True)
-        return {option.site.kin: offered[choice] for option, offered, choice in chosen}
+        chosen = zip(options, choices, strict=True)
+        return {option.site.kin: option.plans[choice] for option, choice in chosen}
 
-    def _cache_bits(self, blocks: list[SiteOptions], by_group: dict[str, SitePlan]) -> int:
-        spent = sum(option.usage(by_group[option.site.kin])[0] for option in blocks)
-        bits_per_weight = 8 * spent / sum(site.width * site.outputs for site in self.sites)
-        is_narrow = bits_per_weight <= _NARROW_CACHE_UP_TO or self.recipe.prompt_bits == 4
-        return 4 if is_narrow else 8
+
+def cache_bits(bits_per_weight: float, recipe: Recipe) -> int:
+    """Of the cache's low subspace, in a model of that size."""
+    return 4 if bits_per_weight <= _NARROW_CACHE_UP_TO or recipe.prompt_bits == 4 else 8
 
 
 def _bytes_and_high(menu: Menu, is_end: bool) -> Menu:

@@ -8,21 +8,24 @@ from coquant.recipes import FEWEST_BITS, MOST_BITS
 
 
 def room_for_sites(candidates: Candidates) -> int:
-    """A size that cannot be reached is refused, with the nearest one that can."""
+    """A size that cannot be reached is refused, with the nearest one that can. With `kl` the size
+    is not known yet, and this is the most that it could be."""
     structure, recipe = candidates.structure, candidates.recipe
-    weights = sum(site.width * site.outputs for site in structure.sites)
-    caches = cache_bytes(structure) if recipe.kv_cache is not False else 0
+    weights = structure.block_weights
+    caches = cache_bytes(structure, recipe)
     narrowest = sum(site.byte_range()[0] for site in candidates.of_blocks(Sensitivities()))
     least = max(narrowest + caches, FEWEST_BITS * weights / 8)
     most = max(least, MOST_BITS * weights / 8)
 
+    if recipe.kl is not None:
+        return room_for_bits(candidates, MOST_BITS)
     if recipe.bits is not None:
         if recipe.bits * weights / 8 < least:
             raise ValueError(
                 f"This model cannot reach bits={recipe.bits}, with its scales and transforms "
                 f"counted; the nearest is bits={math.ceil(800 * least / weights) / 100}."
             )
-        return int(recipe.bits * weights / 8) - caches
+        return room_for_bits(candidates, recipe.bits)
 
     assert recipe.size is not None
     ends = [site.byte_range() for site in candidates.of_ends(Sensitivities())]
@@ -36,3 +39,8 @@ def room_for_sites(candidates: Candidates) -> int:
             f"{smallest / 1e6:,.1f} to {largest / 1e6:,.1f} MB. The nearest is size={nearest}."
         )
     return recipe.size - overhead - caches
+
+
+def room_for_bits(candidates: Candidates, bits: float) -> int:
+    structure = candidates.structure
+    return int(bits * structure.block_weights / 8) - cache_bytes(structure, candidates.recipe)

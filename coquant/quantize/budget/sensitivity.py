@@ -58,6 +58,11 @@ def needs_sensitivities(recipe: Recipe) -> bool:
     return recipe.share_budget or recipe.two_sided
 
 
+def weighed_tokens(tokens: int) -> int:
+    """How many of the calibration's tokens the backward pass takes, if there are enough."""
+    return min(max(tokens // 4, TOKENS), MOST_TOKENS)
+
+
 def curvature_rank(site: Site, recipe: Recipe) -> int:
     return (
         min(site.width // 3, _WIDEST_CURVATURE) if recipe.two_sided and not site.of_experts else 0
@@ -74,7 +79,7 @@ def _short_batches(batches: list[Batch]) -> list[Batch]:
     rows = [row for batch in batches if batch.tokens is not None for row in batch.tokens]
     if not rows:
         return []
-    tokens = min(max(sum(map(len, rows)) // 4, TOKENS), MOST_TOKENS)
+    tokens = weighed_tokens(sum(map(len, rows)))
     length = min(LENGTH * (1 + (tokens == MOST_TOKENS)), len(rows[len(rows) // 2]))
     rows = [row[:length] for row in rows if len(row) >= length]
     rows = rows[:: max(1, len(rows) * length // tokens)][: tokens // length]
@@ -106,7 +111,7 @@ class _BackwardPass:
         self.model, self.structure = runner.model, runner.structure
         self.measured = Sensitivities()
         self.gradients: list[Gradients] = [{} for _ in batches]
-        self.ends = end_sites(self.model, self.structure) if recipe.is_sized else []
+        self.ends = end_sites(self.model, self.structure)
         # Of the embeddings that each end serves: |lookup|² |gradient|², summed over tokens.
         self.lookups = {site.name: 0.0 for site in self.ends}
 
@@ -172,17 +177,15 @@ class _BackwardPass:
             if batch.written is not None and batch.written.shape == final.shape[:-1]:
                 slope[placeholders(self.model, batch.written)] = 0  # nobody reads those predictions
             _propagate([final], [slope], states, [], self.gradients[index])
+        self.measured.predictions = sum(map(len, inputs))
         curvature = Curvature.of_diagonal(variance)
         self.store.keep_curvatures(depth, {name: curvature})
-        if self.ends:
-            self._profile(
-                self.ends[0], torch.cat(inputs).nan_to_num(0, 0, 0), [weight], [curvature]
-            )
+        self._profile(self.ends[0], torch.cat(inputs).nan_to_num(0, 0, 0), [weight], [curvature])
 
     def _backward(self, depth: int, copy: nn.Module) -> None:
         """Moves the gradients from a block's results to the states that it runs from."""
         block = self.structure.blocks[depth]
-        sites = [site for site in block.sites if self.recipe.is_sized or not site.of_experts]
+        sites = block.sites
         hooks = GradientHooks(
             {n: copy.get_submodule(block.local(n)) for s in sites for n in s.linears}
         )

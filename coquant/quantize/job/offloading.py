@@ -35,7 +35,7 @@ def keep_what_forward_reads(model: PreTrainedModel) -> None:
 
 
 def keep_what_sampling_reads(model: PreTrainedModel) -> None:
-    """Sampling reads every weight for every token, but the large linears only once, to round them."""
+    """Sampling reads every weight for every token, except the large linears, which it rounds."""
     _keep(model, set(model.modules()) - set(large_linears(model)))
 
 

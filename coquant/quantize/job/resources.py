@@ -7,6 +7,7 @@ from typing import NamedTuple
 from coquant.quantize.budget.sensitivity import curvature_rank
 from coquant.quantize.capture.hidden import MEMORY_LIMIT
 from coquant.quantize.loop import Quantizer
+from coquant.structure.parts import Structure
 from coquant.system.free_memory import available_gpu_memory, available_memory
 
 
@@ -15,15 +16,18 @@ class Needs(NamedTuple):
     disk: int
 
 
-def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
-    structure, recipe = quantizer.structure, quantizer.recipe
-    # A block's float32 copy, its moments, and five more matrices while its widest site is solved.
-    memory = max(
+def solving_memory(structure: Structure) -> int:
+    """A block's float32 copy, its moments, and five more matrices for its widest site."""
+    return max(
         4 * sum(site.width * (site.outputs + site.width) for site in block.sites)
         + 20 * max((site.width for site in block.sites), default=0) ** 2
         for block in structure.blocks
     )
-    weights = sum(site.width * site.outputs for site in structure.sites)
+
+
+def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
+    structure, recipe = quantizer.structure, quantizer.recipe
+    memory, weights = solving_memory(structure), structure.block_weights
     bits = recipe.low_bits + recipe.high_fraction * (8 - recipe.low_bits) + 1
     if recipe.is_sized:
         bits = 8 * quantizer.planner.room / weights

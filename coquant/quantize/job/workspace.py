@@ -198,6 +198,7 @@ class Workspace:
     def _close(self, quantizer: Quantizer, digest: str) -> None:
         """Completes the stages' shards into a checkpoint."""
         model, record, stages = quantizer.model, quantizer.record(), quantizer.stages
+        record["curve"] = self._read("run")["plan"]["curve"]
         merged: dict[str, Any] = {"sites": {}, "caches": {}, "checksums": {}, "files": {}}
         for stage in range(stages):
             for key, entries in self._read(f"stage-{stage}").items():
