@@ -80,6 +80,16 @@ def with_loss(folder: Path, method: Mapping[str, object], figures: Mapping[str, 
     return _sealed(f"{opening}{_LOSS}" + "\n".join(lines) + "\n")
 
 
+def recorded_loss(folder: Path) -> dict[str, str]:
+    """The lines that `with_loss` wrote, even if the rest of the card has been edited since."""
+    try:
+        card = (folder / CARD).read_text(encoding="utf-8")
+    except (OSError, UnicodeError):
+        return {}
+    section = card.partition(_LOSS)[2].partition("\n\n")[0]
+    return dict(re.findall(r"(?m)^- `([^`\n]+)`: `([^`\n]+)`$", section))
+
+
 def keep_loss(earlier: Path, folder: Path) -> None:
     """A loss that was measured on an earlier copy of the same checkpoint still holds."""
     card = _unedited(earlier / CARD)

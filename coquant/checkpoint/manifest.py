@@ -74,7 +74,16 @@ def decode_manifest(stored: Tensor, stored_checksum: Tensor) -> Manifest:
             raise CheckpointError(f"The checkpoint's manifest has no valid {key}.")
     if not all(isinstance(name, str) for name in manifest["guards"]):
         raise CheckpointError("The checkpoint's manifest has no valid guards.")
+    if not all(map(_is_point, manifest["curve"])):
+        raise CheckpointError("The checkpoint's manifest has no valid curve.")
     return manifest
+
+
+def _is_point(point: object) -> bool:
+    """Bits per block weight, bytes, and a KL."""
+    if not isinstance(point, list) or len(point) != 3:
+        return False
+    return all(isinstance(value, int | float) and 0 < value < 1e30 for value in point)
 
 
 def _guard_names(linears: Iterable[str]) -> list[str]:

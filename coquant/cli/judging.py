@@ -3,9 +3,11 @@
 import os
 import warnings
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+
+from transformers import PreTrainedModel
 
 from coquant.checkpoint import card, verifying
 from coquant.checkpoint.publishing import write_whole
@@ -14,6 +16,7 @@ from coquant.cli.arguments import (
     Result,
     add_activation_bits,
     add_data,
+    add_device,
     add_output,
     expanded,
     positive,
@@ -23,11 +26,13 @@ from coquant.cli.opening import open_model
 from coquant.data.batches import load_tokenizer, window_length
 from coquant.evaluation import likelihood
 from coquant.evaluation.agreement import evaluate_source
+from coquant.evaluation.evidence import Evidence
 from coquant.evaluation.report import render_report
 from coquant.evaluation.tasks import PAPER_TASKS, run_tasks
 from coquant.integrations.loading import load
 from coquant.models.activation_bits import has_reply_bits
 from coquant.models.footprint import footprint
+from coquant.quantize.own_text import writes_text
 
 
 def declare(commands: Commands) -> None:
@@ -49,7 +54,15 @@ def declare(commands: Commands) -> None:
     add("--card", action="store_true", help="write the figures into the folder's model card")
     add_activation_bits(add)
 
-    add_output(commands.add("report", report), "PAGE.html")
+    add = commands.add("report", report)
+    add_output(add, "PAGE.html")
+    add(
+        "--against",
+        type=expanded,
+        metavar="FLOAT_MODEL",
+        help="measure the loss now, and show this model's replies beside the checkpoint's",
+    )
+    add_device(add)
 
     commands.add("verify", verify, runs_code=False)
 
@@ -100,14 +113,32 @@ def evaluate(options: Namespace) -> Result:
 
 
 def report(options: Namespace) -> Result:
-    """Write a page that shows where the bytes and the error went."""
+    """Write a page on a checkpoint's size, loss and replies, and then on each of its layers."""
     check_output_file(options)
     model = load(options.model, trust_remote_code=options.trust_remote_code)
-    write_whole(options.output, render_report(model, options.model).encode(errors="replace"))
-    return {
-        "output": str(options.output),
-        "footprint": asdict(footprint(model)),
-    }, f"Wrote {options.output}."
+    folder = model.coquant_record["origin"].folder
+    evidence = Evidence.of_card(card.recorded_loss(folder) if folder else {})
+    text = f"Wrote {options.output}."
+    if options.against:
+        evidence = replace(_measure_evidence(model, options), recorded=evidence.recorded)
+    elif writes_text(model):
+        text += " With --against FLOAT_MODEL it also shows both models' replies."
+    page = render_report(model, options.model, evidence)
+    write_whole(options.output, page.encode(errors="replace"))
+    return {"output": str(options.output), "footprint": asdict(footprint(model))}, text
+
+
+def _measure_evidence(model: PreTrainedModel, options: Namespace) -> Evidence:
+    if not writes_text(model):
+        raise ValueError(
+            "Only a causal language model writes replies to compare. Leave --against out; the page "
+            "then shows what `coquant eval --against FLOAT_MODEL --data FILE --card` has measured."
+        )
+    trust = options.trust_remote_code
+    tokenizer = load_tokenizer(options.model, trust)
+    against = open_model(options.against, options.device, trust)
+    seed = model.coquant_record["recipe"].get("seed", 0)
+    return Evidence.measure(model.to(against.device), against, tokenizer, seed)
 
 
 def verify(options: Namespace) -> Result:

@@ -30,12 +30,12 @@ from coquant.cli.calibrating import Job, add_calibration, calibration_data, open
 from coquant.cli.files import inputs_of
 from coquant.data.batches import held_out_windows
 from coquant.evaluation.agreement import describe_encoder
+from coquant.evaluation.likelihood import KL_ON
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.job.processes import launched_team
 from coquant.quantize.job.source import download
 from coquant.quantize.job.workspace import ON_OWN_TEXT, Loss, Workspace, count_weights
 from coquant.quantize.loop import Quantizer
-from coquant.quantize.loss import KL_ON
 from coquant.recipes import OBJECTIVES, OVERRIDES, RECIPES, Recipe, make_recipe
 from coquant.structure.parts import Batch
 from coquant.system.allocator import reusing_memory

@@ -50,12 +50,19 @@ def sample_windows(
 def sample_held_out(
     model: PreTrainedModel, length: int, seed: int, tokenizer: PreTrainedTokenizerBase
 ) -> dict[str, list[Tensor]]:
-    """A few short passages by kind, from cues that `sample_windows` leaves out for this seed."""
-    prompter = _Prompter(model, tokenizer, seed)
-    prompts = [prompter.encode(kind, cue) for kind in KINDS for cue in prompter.held_out[kind]]
+    """A few short passages by kind."""
+    prompts = [own for kind in held_out_prompts(model, tokenizer, seed).values() for own in kind]
     with int8_linears(model):
         passages = continue_prompts(model, prompts, min(length, HELD_OUT_TOKENS), seed + 1)
     return dict(zip(KINDS, map(list, passages.split(HELD_OUT)), strict=True))
+
+
+def held_out_prompts(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, seed: int
+) -> dict[str, list[Prompt]]:
+    """By kind, from the cues that `sample_windows` leaves out for this seed."""
+    prompter = _Prompter(model, tokenizer, seed)
+    return {kind: [prompter.encode(kind, cue) for cue in prompter.held_out[kind]] for kind in KINDS}
 
 
 class _Prompter:

@@ -18,6 +18,7 @@ from coquant.structure.watching import evaluating
 
 WIKITEXT = "Salesforce/wikitext:wikitext-2-raw-v1"
 MOST_CHARACTERS = 2**23
+KL_ON = "kl on "  # followed by a kind of text, it names a figure
 _FIGURES = ["loss", "float_loss", "kl", "top_agreement"]
 
 

@@ -1,11 +1,9 @@
-"""One self-contained page about a quantized model, from what was stored when it was made."""
+"""One self-contained page about a quantized model: first what it loses, then its layers."""
 
-import base64
-import io
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,10 +11,12 @@ from typing import Any
 import jinja2
 from torch import nn
 
-from coquant._compat.extras import require
+from coquant.evaluation import charts
+from coquant.evaluation.evidence import Evidence
 from coquant.formats.packing import high_stored_bits
-from coquant.models.footprint import describe_reasons, footprint
+from coquant.models.footprint import Footprint, describe_reasons, footprint
 from coquant.models.install import Packed
+from coquant.recipes import SIZING
 from coquant.tensor import SubspaceQuantizedTensor
 
 _WORST, _PANELS = 8, 8
@@ -52,24 +52,25 @@ class _Site:
 
     def advice(self, recipe: Mapping[str, Any]) -> str:
         """Only what can be added to the recipe that made the model: a size excludes the widths."""
-        is_sized = recipe.get("bits") or recipe.get("size")
+        sizing = next((key for key in SIZING if recipe.get(key)), None)
         if self.measured > 2 * self.predicted:
             other = "" if recipe.get("share_budget") else "the default recipe, and "
             return f"Outliers survive the transform: use {other}more varied data."
         concentrated = self.activation_share > 2 * self.high / self.width
-        may_grow = not is_sized and recipe.get("high_fraction", 0) < 0.5
+        may_grow = not sizing and recipe.get("high_fraction", 0) < 0.5
         if concentrated and self.high < self.width / 4 and may_grow:
             return "Its energy is concentrated, so a larger high_fraction helps."
         if self.activation_bits < 8:
             return "Its energy is spread out: try wider activation_bits."
-        knob = next((key for key in ("size", "bits") if recipe.get(key)), "low_bits")
+        knob = sizing or "low_bits"
         if recipe.get(knob) == 8:
             return "Its weights are at their widest: in Python, filter_fn can leave it in float."
-        return f"Its weights limit it: raise {knob}."
+        return f"Its weights limit it: {'lower' if knob == 'kl' else 'raise'} {knob}."
 
 
-def render_report(model: nn.Module, name: str) -> str:
-    packed, size = Packed.of(model), footprint(model)
+def render_report(model: nn.Module, name: str, evidence: Evidence | None = None) -> str:
+    packed, size, record = Packed.of(model), footprint(model), vars(model)["coquant_record"]
+    evidence = evidence or Evidence()
     linears = defaultdict(list)
     for weight in packed.weights.values():
         linears[weight._format.name].append(weight)
@@ -80,32 +81,47 @@ def render_report(model: nn.Module, name: str) -> str:
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         name=name,
-        recipe=vars(model)["coquant_record"]["recipe"].get("name"),
-        settings=vars(model)["coquant_record"]["recipe"],
+        recipe=record["recipe"].get("name"),
+        settings=record["recipe"],
         size=size,
+        float_bytes=sum(weight.numel() * weight.dtype.itemsize for weight in model.parameters()),
+        evidence=evidence,
         floats=describe_reasons(size.left_in_float) if size.left_in_float else "",
         sites=sites,
         worst=sorted(measured, key=lambda site: -site.measured)[:_WORST],
-        charts={
-            "bytes": _bytes_chart(size.bytes_by_kind),
-            "budget": _site_chart(
-                sites,
-                {"weights": lambda s: s.bits, "activations": lambda s: s.activation_bits},
-                "bits",
-            ),
-            "errors": _site_chart(
-                sites, {"measured": lambda s: s.measured, "predicted": lambda s: s.predicted}
-            ),
-            "energy": _site_chart(
-                sites,
-                {
-                    "activations": lambda s: s.activation_share,
-                    "weights": lambda s: s.weight_share,
-                    "dimensions": lambda s: s.high / s.width,
-                },
-            ),
-        },
+        charts=_loss_charts(evidence, record.get("curve", []), size) | _layer_charts(sites, size),
     )
+
+
+def _loss_charts(
+    evidence: Evidence, curve: list[tuple[float, int, float]], size: Footprint
+) -> dict[str, str]:
+    drawn = {}
+    if evidence.kl_by_kind:
+        drawn["kinds"] = charts.bars(evidence.kl_by_kind, "%.4f")
+    if curve:
+        points = [(file_bytes / 1e6, kl) for _, file_bytes, kl in curve]
+        drawn["curve"] = charts.loss_by_size(points, size.total_bytes / 1e6, evidence.kl)
+    return drawn
+
+
+def _layer_charts(sites: list[_Site], size: Footprint) -> dict[str, str]:
+    return {
+        "bytes": charts.bars({kind: n / 1e6 for kind, n in size.bytes_by_kind.items()}, "%.2f MB"),
+        "budget": _site_chart(
+            sites, "bits", weights=lambda s: s.bits, activations=lambda s: s.activation_bits
+        ),
+        "errors": _site_chart(
+            sites, "%", measured=lambda s: s.measured, predicted=lambda s: s.predicted
+        ),
+        "energy": _site_chart(
+            sites,
+            "%",
+            activations=lambda s: s.activation_share,
+            weights=lambda s: s.weight_share,
+            dimensions=lambda s: s.high / s.width,
+        ),
+    }
 
 
 def _site(weights: list[SubspaceQuantizedTensor], errors: dict[str, float]) -> _Site:
@@ -128,48 +144,15 @@ def _site(weights: list[SubspaceQuantizedTensor], errors: dict[str, float]) -> _
     )
 
 
-def _figure(height: float) -> Any:
-    return require("matplotlib.figure", "report").Figure((9.5, height), layout="constrained")
-
-
-def _bytes_chart(sizes: dict[str, int]) -> str:
-    figure = _figure(2.4)
-    axes = figure.subplots()
-    bars = axes.barh(list(sizes), [size / 1e6 for size in sizes.values()], color="#2b6cb0")
-    axes.bar_label(bars, fmt="%.2f MB", padding=4)
-    axes.set(xticks=[], xmargin=0.12, yinverted=True, frame_on=False)
-    return _embedded(figure)
-
-
-def _site_chart(sites: list[_Site], series: dict[str, Any], unit: str = "%") -> str:
+def _site_chart(sites: list[_Site], unit: str, **series: Callable[[_Site], float]) -> str:
     """One panel for each kind of site, along the blocks."""
     repeated = [site for site in sites if site.kind != site.name] or sites
-    kinds = list(dict.fromkeys(site.kind for site in repeated))[:_PANELS]
-    columns = min(len(kinds), 4)
     factor = 100 if unit == "%" else 1
-    rows = -(-len(kinds) // columns)
-    figure = _figure(0.4 + 2.4 * rows)
-    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).flatten()
-    for axes, kind in zip(panels, kinds, strict=False):
-        own = [site for site in repeated if site.kind == kind]
-        for (label, value), marker in zip(series.items(), "ox_", strict=False):
-            axes.plot(
-                [s.block for s in own], [factor * value(s) for s in own], marker, ms=4, label=label
-            )
-        axes.set_title(kind, fontsize=10, parse_math=False)
-        axes.set_xlabel("block")
-        axes.xaxis.get_major_locator().set_params(integer=True)
-        axes.spines[["top", "right"]].set_visible(False)
-    for axes in panels[len(kinds) :]:
-        axes.set_visible(False)
-    panels[0].set(ylabel=unit, ylim=(0, None))
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
-    )
-    return _embedded(figure)
-
-
-def _embedded(figure: Any) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="svg", metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    panels = {
+        kind: {
+            label: [(site.block, factor * value(site)) for site in repeated if site.kind == kind]
+            for label, value in series.items()
+        }
+        for kind in list(dict.fromkeys(site.kind for site in repeated))[:_PANELS]
+    }
+    return charts.by_block(panels, unit)

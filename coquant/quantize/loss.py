@@ -11,6 +11,7 @@ from transformers.utils import ModelOutput
 
 from coquant.cache.packing import attach_codec
 from coquant.evaluation.agreement import agreement
+from coquant.evaluation.likelihood import KL_ON
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed, install_weight, own_config
 from coquant.models.offload import execution_device, forget_hooks, resident
@@ -19,7 +20,6 @@ from coquant.quantize.capture.runner import BlockRunner
 from coquant.structure.parts import Batch
 from coquant.structure.watching import evaluating
 
-KL_ON = "kl on "
 Stages = Callable[[int], Packed]  # what each block became, and after the last block the ends
 
 

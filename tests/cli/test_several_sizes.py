@@ -47,6 +47,6 @@ def test_the_loss_on_the_models_own_text_says_so(source, tmp_path, capsys):
     assert run(*command, *kept, "-o", tmp_path / "out") == 0
     said = capsys.readouterr()
     assert "tokens that the model wrote" in said.out and "wrote: prose 0." in said.out
-    assert "in 2 stages" in said.err and tree(tmp_path / "kept")
+    assert "3 stages follow" in said.err and tree(tmp_path / "kept")
     assert "the model's own text" in (tmp_path / "out/README.md").read_text()
     assert run(*command, *kept, "-o", tmp_path / "kept", "--overwrite") == 2

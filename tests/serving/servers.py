@@ -107,7 +107,9 @@ class Client:
         return self.send(urllib.request.Request(self.url.removesuffix("/v1") + path, None, headers))
 
     def metric(self, name):
-        return float(re.search(rf"(?m)^{re.escape(name)} (.*)", self.get("/metrics")[1])[1])
+        """None until it has first been counted."""
+        found = re.search(rf"(?m)^{re.escape(name)} (.*)", self.get("/metrics")[1])
+        return found and float(found[1])
 
     @staticmethod
     def send(request):

@@ -293,7 +293,8 @@ def test_a_full_queue_and_a_large_body_are_refused(long_folder):
         link = http.client.HTTPConnection(client.url.split("/")[2])
         link.request("POST", "/v1/completions", iter([b" " * 4000] * 9))  # of no stated length
         assert link.getresponse().status == 413
-        assert client.metric('coquant_requests_total{route="/v1/completions",status="413"}') == 1
+        refusals = 'coquant_requests_total{route="/v1/completions",status="413"}'
+        wait_for(lambda: client.metric(refusals) == 1, 30)
         assert client.metric("coquant_generated_tokens_total") >= 16
 
 

@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from coquant.formats.levels import weight_levels
-from coquant.solver.gptq import Rounder, sampling_damping
+from coquant.solver.costs import _energies_left
+from coquant.solver.gptq import Rounder, _cholesky_in_place, sampling_damping
 from coquant.solver.noise import best_clip, expected_error
 from coquant.solver.subspace import objective_matrix, reflector_onto, top_eigenvectors
 from coquant.solver.transform import solve_transform, transformed_moment
@@ -142,3 +143,20 @@ def test_the_clip_is_near_the_best(width):
         )
 
     assert error(best_clip(width, 4)) < 1.03 * min(map(error, torch.linspace(0.5, 1, 26)))
+
+
+def test_the_factorisation_by_panels_is_lapacks():
+    x = correlated(1500, 1100, 0.3)
+    matrix = x.T @ x
+    exact = torch.linalg.cholesky(matrix.double())
+    broken = matrix.clone()
+    broken[-1, -1] = 0
+    assert _cholesky_in_place(matrix) and not _cholesky_in_place(broken)
+    torch.testing.assert_close(matrix.double(), exact, rtol=0, atol=1e-4)
+
+
+def test_the_energy_that_each_rank_of_reflector_leaves():
+    rows, directions, ranks = correlated(90, 40), random_span(40, 16), [0, 1, 4, 16]
+    left = [rows - rows @ directions[:, :rank] @ directions[:, :rank].T for rank in ranks]
+    expected = torch.stack(left).square().sum(1)
+    torch.testing.assert_close(_energies_left(rows, directions, ranks), expected)

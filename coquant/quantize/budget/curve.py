@@ -62,7 +62,7 @@ def check_exists(curve: list[Point]) -> None:
     if not curve:
         raise ValueError(
             "This model's loss cannot be predicted: that takes at least 128 tokens of varied text, "
-            "and blocks that can run one at a time. Give more text, or quantize with bits or a size."
+            "and blocks that can run one at a time. Give more text, or name bits or a size."
         )
 
 
