@@ -7,6 +7,7 @@ from coquant._compat import quiet_torchao  # noqa: F401  # isort: skip
 
 import coquant.passes as passes
 from coquant.exports.exporting import export
+from coquant.gguf.job import quantize_gguf
 from coquant.integrations.loading import load
 from coquant.integrations.quantizing import QuantizationConfig
 from coquant.integrations.torchao_config import coquant_config
@@ -26,4 +27,5 @@ __all__ = [
     "footprint",
     "load",
     "passes",
+    "quantize_gguf",
 ]

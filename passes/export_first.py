@@ -19,7 +19,7 @@ from coquant.passes.linears import Linear, find_linears
 from coquant.passes.programs import export_again
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.hidden import HiddenStates
-from coquant.quantize.loop import Quantizer
+from coquant.quantize.quantizer import Quantizer
 from coquant.recipes import make_recipe
 from coquant.structure.parts import Batch, Block, Site, Structure
 

@@ -3,7 +3,8 @@
     python -m bench.accuracy.ladder WORK_FOLDER --model MODEL --texts FOLDER --llama-cpp PREFIX
 
 Ours come from `coquant quantize MODEL --size BYTES`, with no data. llama.cpp gets an importance
-matrix from the tuning text of every kind, and runs its own kernels with a 16-bit cache. While you
+matrix from the tuning text of every kind, and runs its own kernels with a 16-bit cache. With
+`--gguf FLOAT.gguf` both sides start from that file, and ours are GGUF files too. While you
 change the method, judge with `--part tune`, which publishes nothing. WORK_FOLDER belongs to one
 model; it keeps both sides' files for bench.speed.ladder, and lets a run resume.
 """
@@ -61,40 +62,44 @@ class Ladder:
     def peer_files(self) -> list[Path]:
         files = [self.work / f"{kind}.gguf" for kind in self.options.types]
         if missing := [file for file in files if not file.exists()]:
-            model, floats = self.judge.model, self.work / "float.gguf"
+            model, floats = self.judge.model, self.options.gguf or self.work / "float.gguf"
             texts = [ids for kind in self.judge.samples("tune").values() for ids, _ in kind]
             weights = peer.renamed(model, importance(model, texts))
-            peer.write_floats(model, floats)
+            if not self.options.gguf:
+                peer.write_floats(model, floats)
             for file in missing:
                 peer.quantize(
                     self.library, floats, file.with_suffix(".partial"), file.stem, weights
                 )
                 file.with_suffix(".partial").rename(file)
-            floats.unlink()
+            (self.work / "float.gguf").unlink(missing_ok=True)
         return sorted(files, key=lambda file: file.stat().st_size)
 
     def peer_scores(self, file: Path) -> Scores:
         model = cache(lambda: peer.LlamaCpp(self.library, file, repack=False))
         return self._scores(file, lambda ids: model().logits(ids.tolist()))
 
-    def our_folder(self, file: Path) -> Path:
-        folder = stored(self.work, file.stem)
-        if not folder.exists():
+    def our_model(self, file: Path) -> Path:
+        source = self.options.gguf or self.options.model
+        output = stored(self.work, file.name if self.options.gguf else file.stem)
+        if not output.exists():
             size = "--size", file.stat().st_size
             kept = "--measurements", self.work / "measurements"
-            words = "quantize", self.options.model, "-o", folder, "--overwrite", *size, *kept
+            words = "quantize", source, "-o", output, "--overwrite", *size, *kept
             if command(list(map(str, words))):
                 raise RuntimeError(f"coquant could not quantize to the size of {file.stem}")
-        return folder
+        return output
 
-    def our_scores(self, folder: Path) -> Scores:
-        load: Callable[[], Predict] = cache(lambda: logits_of(coquant.load(folder)))
-        return self._scores(folder, lambda ids: load()(ids))
+    def our_scores(self, output: Path) -> Scores:
+        if self.options.gguf:
+            return self.peer_scores(output)
+        load: Callable[[], Predict] = cache(lambda: logits_of(coquant.load(output)))
+        return self._scores(output, lambda ids: load()(ids))
 
     def _scores(self, model: Path, predict: Predict) -> Scores:
         options = self.options
         protocol = f"{options.texts.name}-{options.part}-{options.windows}x{options.seq_len}"
-        path = model.with_name(f"{model.stem}-{protocol}.json")
+        path = model.with_name(f"{model.name}-{protocol}.json")
         if not path.exists():
             path.write_text(json.dumps(self.judge.scores(predict, options.part)))
         return {kind: Score(*score) for kind, score in json.loads(path.read_text()).items()}
@@ -125,6 +130,7 @@ def main() -> None:
         choices=peer.TYPES,
         metavar="TYPE",
     )
+    add("--gguf", type=Path, help="the model as llama.cpp's converter writes it")
     add("--part", default="test", choices=PARTS)
     add("--windows", type=int, default=4, help="of each kind")
     add("--seq-len", type=int, default=512)
@@ -132,17 +138,19 @@ def main() -> None:
     ladder, name, rows = Ladder(options), Path(options.model).name, []
     for file in ladder.peer_files():
         its = ladder.peer_scores(file)
-        folder = ladder.our_folder(file)
-        ours = ladder.our_scores(folder)
+        output = ladder.our_model(file)
+        ours = ladder.our_scores(output)
+        size = output.stat().st_size if options.gguf else checkpoint_bytes(output)
         rows.append(_row(f"llama.cpp's {file.stem}", file.stat().st_size, its))
-        rows.append(_row("CoQuant at that size", checkpoint_bytes(folder), ours))
+        rows.append(_row("CoQuant at that size", size, ours))
         rows.append(_ratios(ours, its))
     if options.part == "tune":
         print(table(rows))
         return
+    page = "ladder-gguf" if options.gguf else "ladder"
     publish(
-        "ladder" if options.seq_len == 512 else f"ladder-{options.seq_len}",
-        f"# {name}: KL by kind of text",
+        page if options.seq_len == 512 else f"{page}-{options.seq_len}",
+        f"# {name}: KL by kind of text{', of GGUF files' if options.gguf else ''}",
         f"CoQuant had no data. llama.cpp had an importance matrix from other text of these kinds. "
         f"Each kind is {options.windows} windows of {options.seq_len} tokens, and the chats are "
         "eight of the float model's replies. Errors are standard errors over those, and means are "

@@ -22,7 +22,7 @@ _FLAGS = {
     r"(the argument )?`?trust_remote_code=True`?": "--trust-remote-code",
     r"\bkv_cache=False": "--no-kv-cache",
     r"\bhead_bits=None": "--head-bits none",
-    r"\b(bits|size|samples)=(?=\d)": r"--\1 ",
+    r"\b(bits|size|kl|samples)=(?=\d)": r"--\1 ",
     r"\bseq_len=(?=\d)": "--seq-len ",
     r"\bpass calibration data\b": "pass --data",
     r"\bpass tokenizer=, or token ids": "save one into its folder",

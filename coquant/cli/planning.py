@@ -16,7 +16,7 @@ from coquant.quantize.budget.planner import cache_bits
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.job.forecast import Workload, about
 from coquant.quantize.job.workspace import count_weights
-from coquant.quantize.loop import Quantizer
+from coquant.quantize.quantizer import Quantizer
 from coquant.recipes import MOST_BITS, Recipe, make_recipe
 from coquant.structure.parts import Structure, positions
 from coquant.system.allocator import reusing_memory

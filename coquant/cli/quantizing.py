@@ -1,9 +1,7 @@
 """`coquant quantize`."""
 
 import argparse
-import math
 import re
-import shlex
 import sys
 import time
 from argparse import Namespace
@@ -13,11 +11,9 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from transformers import PreTrainedTokenizerBase
 
 from coquant.checkpoint.options import open_device
-from coquant.checkpoint.paths import check_apart, check_not_the_source, resolved
-from coquant.checkpoint.shards import Shards
+from coquant.checkpoint.paths import check_apart, check_not_the_source
 from coquant.cli.arguments import (
     Add,
     Commands,
@@ -28,17 +24,20 @@ from coquant.cli.arguments import (
 )
 from coquant.cli.calibrating import Job, add_calibration, calibration_data, open_float_model
 from coquant.cli.files import inputs_of
-from coquant.data.batches import held_out_windows
-from coquant.evaluation.agreement import describe_encoder
-from coquant.evaluation.likelihood import KL_ON
-from coquant.quantize.calibration import Calibration
-from coquant.quantize.job.processes import launched_team
+from coquant.cli.summaries import summary
+from coquant.gguf.files import is_gguf
+from coquant.gguf.job import GgufJob, make_target
+from coquant.gguf.quantizer import gguf_recipe
+from coquant.quantize.job.processes import Team, launched_team
+from coquant.quantize.job.resuming import Loss
 from coquant.quantize.job.source import download
-from coquant.quantize.job.workspace import ON_OWN_TEXT, Loss, Workspace, count_weights
-from coquant.quantize.loop import Quantizer
+from coquant.quantize.job.workspace import Workspace, count_weights
+from coquant.quantize.quantizer import Quantizer
 from coquant.recipes import OBJECTIVES, OVERRIDES, RECIPES, Recipe, make_recipe
 from coquant.structure.parts import Batch
 from coquant.system.allocator import reusing_memory
+
+Outputs = Iterator[tuple[Path, Loss, int]]  # each with its loss, and the number of its weights
 
 
 def declare(commands: Commands) -> None:
@@ -47,6 +46,7 @@ def declare(commands: Commands) -> None:
     add_calibration(add)
     add("--recipe", default="default", choices=RECIPES, metavar="NAME", help=", ".join(RECIPES))
     _add_overrides(add)
+    add("--type", metavar="NAME", help="for a GGUF file: llama.cpp's own mix, such as Q4_K_M")
     add("--resume", action="store_true", help="continue an interrupted run")
 
 
@@ -86,15 +86,31 @@ def head_bits(text: str) -> int | None:
 
 @reusing_memory()
 def quantize(options: Namespace) -> Result:
-    """Quantize a model, one block in memory at a time."""
-    device = open_device(options.device)
-    recipes = _recipes(options)
-    started = time.perf_counter()
+    """Quantize a model's folder into a checkpoint, or a float GGUF file into a smaller one."""
+    device, started = open_device(options.device), time.perf_counter()
+    wants_gguf = options.type or is_gguf(options.model) or options.output.suffix.lower() == ".gguf"
+    make = _gguf_files if wants_gguf else _checkpoints
     results, lines = [], []
-    with _explaining_size(options), launched_team(device) as team, ExitStack() as claims:
-        workspaces = {output: Workspace(output, team) for output in recipes}
+    with _explaining_size(options), launched_team(device) as team:
+        for output, loss, weights in make(options, device, team):
+            if team.leads:
+                result, text = summary(options, output, weights, loss)
+                results.append(result | {"seconds": time.perf_counter() - started})
+                lines.append(text)
+                started = time.perf_counter()
+    if not results:
+        return None, ""
+    return results[0] if len(results) == 1 else {"models": results}, "\n".join(lines)
+
+
+def _checkpoints(options: Namespace, device: torch.device, team: Team) -> Outputs:
+    recipes = _recipes(options)
+    workspaces = {output: Workspace(output, team) for output in recipes}
+    with ExitStack() as claims:
         for workspace in workspaces.values():
-            _check_paths(workspace, options)
+            check_not_the_source(workspace.output, options.model)
+            check_apart(workspace.replaced(), inputs_of(options))
+            workspace.check_apart_from(options.measurements)
             claims.enter_context(
                 workspace.claim(resume=options.resume, overwrite=options.overwrite)
             )
@@ -108,20 +124,39 @@ def quantize(options: Namespace) -> Result:
             measurements = shared.folder / "measurements"
         job = Job(options, [*recipes.values()], quiet=not team.leads)
         calibration = job.calibrate(model, tokenizer, measurements, shared.folder)
+
+        def held_out() -> list[torch.Tensor] | list[Batch]:
+            data = calibration_data(options)
+            return calibration.held_out(data, tokenizer, options.seq_len, job.recipes[0].seed)
+
         for output, recipe in recipes.items():
             quantizer = Quantizer(calibration, recipe, device, team)
             if team.leads:
                 print(f"Quantizing into {output}.", file=sys.stderr)
-            held_out = partial(_held_out, options, calibration, tokenizer, recipe.seed)
             loss = workspaces[output].quantize(calibration, quantizer, held_out)
-            if team.leads:
-                result, text = _summary(options, output, count_weights(model), loss)
-                results.append(result | {"seconds": time.perf_counter() - started})
-                lines.append(text)
-                started = time.perf_counter()
-    if not results:
-        return None, ""
-    return results[0] if len(results) == 1 else {"models": results}, "\n".join(lines)
+            yield output, loss, count_weights(model)
+
+
+def _gguf_files(options: Namespace, device: torch.device, team: Team) -> Outputs:
+    """Several sizes get a file each, named after the output."""
+    given = [key for key in OVERRIDES if key in vars(options) and vars(options)[key] is not None]
+    given += ["recipe"] if options.recipe != "default" else []
+    if idle := [key for key in given if key not in ("bits", "size", "seed")]:
+        flag = idle[0].replace("_", "-")
+        raise ValueError(
+            f"--{flag} is only for our own format; a GGUF file takes --size or --type."
+        )
+    output, seed = options.output, vars(options).get("seed", 0)
+    targets = {}
+    for path, recipe in _recipes(options).items():
+        named = path if path == output else output.with_name(f"{output.stem}-{path.name}.gguf")
+        targets[named] = make_target(recipe.size, recipe.bits, options.type, seed)
+    calibration_data(options)  # a wrong path fails before the model is read
+    job = Job(options, [gguf_recipe(seed)] * len(targets), quiet=not team.leads)
+    inputs, kept = [Path(options.data)] if options.data else [], options.measurements
+    settings = options.seq_len, seed, options.resume, options.overwrite, team
+    files = GgufJob(Path(options.model), inputs, kept, *settings)
+    return files.run(targets, job.calibrate, partial(calibration_data, options), device)
 
 
 def _recipes(options: Namespace) -> dict[Path, Recipe]:
@@ -138,24 +173,6 @@ def _recipes(options: Namespace) -> dict[Path, Recipe]:
     return {options.output / name: own for name, own in zip(names, recipes, strict=True)}
 
 
-def _check_paths(workspace: Workspace, options: Namespace) -> None:
-    check_not_the_source(workspace.output, options.model)
-    check_apart(workspace.replaced(), inputs_of(options))
-    kept = options.measurements and resolved(options.measurements)
-    if kept and any(map(kept.is_relative_to, (workspace.output, workspace.folder))):
-        raise ValueError("The measurements are no part of a model; keep them outside the output.")
-
-
-def _held_out(
-    options: Namespace, calibration: Calibration, tokenizer: PreTrainedTokenizerBase, seed: int
-) -> list[torch.Tensor] | list[Batch]:
-    """Windows of the data that calibration did not use."""
-    if (data := calibration_data(options)) is None:
-        return []
-    seen = calibration.batches
-    return held_out_windows(calibration.model, data, tokenizer, seen, options.seq_len, seed)
-
-
 @contextmanager
 def _explaining_size(options: Namespace) -> Iterator[None]:
     """A size that is refused may only lack its unit."""
@@ -166,35 +183,3 @@ def _explaining_size(options: Namespace) -> Iterator[None]:
             if re.fullmatch(r"[\d.]{1,5}", size) and "size" in str(error):
                 error.add_note(f"--size {size} was read as bytes; add a unit, as in {size}MB.")
         raise
-
-
-def _summary(
-    options: Namespace, output: Path, weights: int, loss: Loss
-) -> tuple[dict[str, object], str]:
-    size = Shards.of_folder(resolved(output)).size
-    bits = 8 * size / weights
-    result = {"output": str(output), "bytes": size, "bits_per_weight": bits}
-    wrote = f"Wrote {output}: {size / 1e6:,.1f} MB, {bits:.2f} bits per weight."
-    if not isinstance(loss, str):
-        lines = [wrote, _describe_loss(loss)]
-        if loss.get("kl", 0) > vars(options).get("kl", math.inf):
-            lines.append("That is above --kl, which goes by the prediction; lower it to be safe.")
-        return result | {"held_out": loss}, "\n".join(lines)
-    text = f"{wrote}\nThe loss was not measured, since {loss}."
-    words = ["coquant", "eval", str(output), "--against", options.model]
-    words += ["--trust-remote-code"] if options.trust_remote_code else []
-    text += f" With other text, this measures it: {shlex.join(words)} --data FILE"
-    return result | {"held_out": None}, text
-
-
-def _describe_loss(loss: dict[str, float]) -> str:
-    if "texts" in loss:
-        return describe_encoder(loss)
-    error = f" ± {loss['kl_stderr']:.2g}" if "kl_stderr" in loss else ""
-    whose = " that the model wrote" if loss[ON_OWN_TEXT] else ""
-    text = (
-        f"On {loss['tokens']:,} held-out tokens{whose}: KL {loss['kl']:.4f}{error} nats from the "
-        f"float model, and the same top token {loss['top_agreement']:.0%} of the time."
-    )
-    kinds = [f"{k.removeprefix(KL_ON)} {kl:.3f}" for k, kl in loss.items() if k.startswith(KL_ON)]
-    return f"{text}\nKL on text that the model wrote: {', '.join(kinds)}." if kinds else text

@@ -17,7 +17,7 @@ from coquant.quantize.budget.planner import Planner
 from coquant.quantize.calibration import Calibration, check_finite_weights
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.job.resources import check_resources
-from coquant.quantize.loop import Quantizer
+from coquant.quantize.quantizer import Quantizer
 from coquant.recipes import Recipe, make_recipe
 from coquant.runtime.marking import mark_quantized
 from coquant.structure.probe import check_servable

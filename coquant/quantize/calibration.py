@@ -8,10 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from coquant.data.batches import SAMPLES, SEQ_LEN, make_batches, sequences_of, text_tokenizer
+from coquant.data.batches import (
+    SAMPLES,
+    SEQ_LEN,
+    held_out_windows,
+    make_batches,
+    sequences_of,
+    text_tokenizer,
+)
 from coquant.data.repeats import SeenText
 from coquant.data.seq2seq import feature_batches, has_decoder_side, with_decoder_side
 from coquant.models.adapters import without_wrapper
@@ -48,6 +55,14 @@ class Calibration:
             return self.batches
         with threads_that_sleep():
             return self.batches + self.own_text.beside(self.batches)
+
+    def held_out(
+        self, data: object, tokenizer: PreTrainedTokenizerBase, seq_len: int | None, seed: int
+    ) -> list[Tensor] | list[Batch]:
+        """Windows of its data that it does not use."""
+        if data is None:
+            return []
+        return held_out_windows(self.model, data, tokenizer, self.batches, seq_len, seed)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.batches)} batches, {len(self.structure.sites)} sites"

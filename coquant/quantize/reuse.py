@@ -47,6 +47,7 @@ class Reuse:
         settings = (
             recipe.seed,
             recipe.two_sided,
+            recipe.mixing,
             recipe.basis,
             recipe.inner_basis,
             recipe.inner_rank,

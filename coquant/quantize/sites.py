@@ -16,7 +16,8 @@ from coquant.quantize.budget.plan import SitePlan, Widths
 from coquant.quantize.capture.observer import SiteStatistics
 from coquant.recipes import Recipe
 from coquant.solver.curvature import Curvature, Feedback
-from coquant.solver.gptq import DAMPING, Rounder, sampling_damping
+from coquant.solver.factors import DAMPING, sampling_damping
+from coquant.solver.gptq import Rounder
 from coquant.solver.noise import expected_error, unshrinking
 from coquant.solver.transform import balancing_scale, solve_transform, transformed_moment
 from coquant.tensor import SiteFormat, SubspaceQuantizedTensor
@@ -116,7 +117,7 @@ class SiteSolver:
         feedback = Feedback(
             curvature or Curvature.of_diagonal(torch.ones_like(norms)), norms, width
         )
-        while len(index := feedback.upcoming(min(feedback.group, _chunk_rows(width)))):
+        while len(index := feedback.upcoming(min(feedback.group, chunk_rows(width)))):
             rows = weight[index.to(weight.device)].to(self.device, torch.float32)
             absorbed = transform.absorb(rows)
             energy += absorbed.square().sum(0)
@@ -151,14 +152,14 @@ class SiteSolver:
             yield from self._chunks(weight)
             return
         common = curvature.own.new_zeros(curvature.common.shape[1], weight.shape[1])
-        parts = (part.split(_chunk_rows(weight.shape[1])) for part in curvature)
+        parts = (part.split(chunk_rows(weight.shape[1])) for part in curvature)
         for rows, own, shared in zip(self._chunks(weight), *parts, strict=True):
             yield rows * own.sqrt()[:, None]
             common.addmm_(shared.T, rows)
         yield common
 
     def _chunks(self, weight: Tensor) -> Iterator[Tensor]:
-        for rows in weight.split(_chunk_rows(weight.shape[1])):
+        for rows in weight.split(chunk_rows(weight.shape[1])):
             yield rows.to(self.device, torch.float32)
 
     def _fixed_channels(self) -> tuple[Tensor, Tensor]:
@@ -237,7 +238,7 @@ def _says_little(covariance: Tensor, mean: Tensor, tokens: int) -> bool:
     return tokens < 16 or bool((covariance.diagonal() <= 1e-8 * mean.square()).all())
 
 
-def _chunk_rows(width: int) -> int:
+def chunk_rows(width: int) -> int:
     return max(1024, _CHUNK // width)
 
 

@@ -16,7 +16,7 @@ from coquant.solver.curvature import Curvature
 from coquant.solver.subspace import objective_matrix, principal_directions
 from coquant.solver.transform import balancing_scale
 
-_GPTQ_INFLATION = 1.5  # it makes the rows themselves less exact, to make their products more so
+GPTQ_INFLATION = 1.5  # it makes the rows themselves less exact, to make their products more so
 _ROWS = 2048  # of a weight, which stand for all of them
 
 
@@ -84,7 +84,7 @@ class Profile:
         left = [own.conditional[-1] - own.conditional[moved], _conditional(high_spectrum).sum()]
         looked_up = self.lookups * torch.tensor([width - high, high]) / width
         if energy[0].any():
-            looked_up *= _GPTQ_INFLATION
+            looked_up *= GPTQ_INFLATION
         weights = per_input[1:] * torch.stack(left) + looked_up
         return Costs(per_input[0] * energy[0] / 2, weights / 2)
 

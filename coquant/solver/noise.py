@@ -10,6 +10,21 @@ ACTIVATION_NOISE = {2: 0.119, 3: 0.0374, 4: 0.0115, 5: 0.0035, 6: 0.00104, 7: 0.
 # The same for the levels of formats/levels.py.
 WEIGHT_NOISE = ACTIVATION_NOISE | {3: 0.0346, 4: 0.0096, 5: 0.00267}
 TRELLIS_NOISE = {2: 0.0813, 3: 0.0223, 4: 0.00605, 5: 0.00164}
+# What solver/grouped.py leaves with each of llama.cpp's types.
+GGML_NOISE = {
+    "Q2_K": 0.0695,
+    "Q3_K": 0.0209,
+    "IQ4_XS": 0.00555,
+    "Q4_K": 0.005,
+    "Q5_K": 0.00124,
+    "Q6_K": 0.000286,
+    "IQ4_NL": 0.00545,
+    "Q4_0": 0.0066,
+    "Q4_1": 0.00495,
+    "Q5_0": 0.00162,
+    "Q5_1": 0.00118,
+    "Q8_0": 0.000025,
+}
 _TRELLIS_OVERHEAD = 20  # inputs' worth of noise: a search hides some of GPTQ's feedback
 
 

@@ -16,7 +16,7 @@ def reusing_memory() -> Iterator[None]:
     """glibc maps new pages for each block of 32 MB or more, and their first touch takes longer than
     most operators. Here freed blocks are used again. It sets the whole process, so only the command
     line uses it."""
-    if platform.libc_ver()[0] != "glibc":
+    if not _is_glibc():
         yield
         return
     libc = ctypes.CDLL(None)
@@ -27,4 +27,14 @@ def reusing_memory() -> Iterator[None]:
     finally:
         for setting in _USUAL.items():
             libc.mallopt(*setting)
-        libc.malloc_trim(0)
+        return_free_memory()
+
+
+def return_free_memory() -> None:
+    """Small blocks that last pin the freed ones between them, so a long run would only grow."""
+    if _is_glibc():
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _is_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"

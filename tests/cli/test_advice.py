@@ -37,7 +37,7 @@ def test_a_keyword_is_given_as_its_flag(quantize, tokenizer, tmp_path, capsys):
 def test_the_command_that_measures_the_loss_runs(
     quantize, source, float_folder, tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr("coquant.quantize.job.workspace.held_out_loss", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("coquant.quantize.job.resuming.held_out_loss", lambda *_, **__: 1 / 0)
     assert quantize(source, tmp_path / "it's here") == 0
     command = re.search(r"coquant (eval .*) FILE", capsys.readouterr().out)[1]
     assert run(*shlex.split(command), float_folder.parent / "data.txt", "--samples", 1) == 0

@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM
 
 import coquant
 from coquant.cli import main
-from coquant.quantize.job import resources, workspace
+from coquant.quantize.job import resources, resuming, workspace
 from helpers import distance, logits, python, quantized, tiny, tokens
 
 # Runs the command, and dies without cleaning up when a stage is about to be recorded.
@@ -168,7 +168,8 @@ def test_a_failure_at_every_write_keeps_the_old_content_and_resumes(
             raise OSError("No space left on device")
         commit(temporary, final)
 
-    monkeypatch.setattr(workspace, "commit", fail_once)
+    for module in workspace, resuming:
+        monkeypatch.setattr(module, "commit", fail_once)
     while main(command(output, "--overwrite", "--resume")):
         assert contents(output) == {"config.json": b"old"} and len(failed) < 20
     assert len(failed) == 11 and contents(output) == contents(checkpoint)

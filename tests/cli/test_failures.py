@@ -23,7 +23,7 @@ from transformers import AutoModelForCausalLM
 
 import coquant
 from coquant.checkpoint import publishing
-from coquant.quantize.job import workspace
+from coquant.quantize.job import resuming, workspace
 from helpers import quantized, tiny
 
 # Every way in which a run changes a disk.
@@ -159,7 +159,7 @@ def test_a_full_disk_inside_torch_is_named(quantize, source, tmp_path, capsys, m
 def test_a_failed_measurement_publishes_all_the_same(
     quantize, source, tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr(workspace, "held_out_loss", lambda *_, **__: torch.empty(2**50))
+    monkeypatch.setattr(resuming, "held_out_loss", lambda *_, **__: torch.empty(2**50))
     assert quantize(source, tmp_path / "out") == 0
     assert "not measured, since measuring it failed" in capsys.readouterr().out
     assert run("verify", tmp_path / "out") == 0 and not list(tmp_path.glob(".*"))

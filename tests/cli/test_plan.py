@@ -63,7 +63,7 @@ def test_a_run_says_what_lies_ahead_before_it_samples(folder, tmp_path, capsys, 
 
 
 def test_a_loss_out_of_reach_names_the_nearest(llama, monkeypatch):
-    monkeypatch.setattr("coquant.quantize.loop.SiteSolver", None)
+    monkeypatch.setattr("coquant.quantize.quantizer.SiteSolver", None)
     with pytest.raises(ValueError, match="the nearest is kl=") as refusal:
         quantized(llama, kl=1e-12)
     monkeypatch.undo()

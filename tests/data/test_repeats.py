@@ -60,7 +60,7 @@ def test_the_command_warns_before_it_solves(float_folder, text, tmp_path, capsys
     def stop(*_, **__):
         raise ValueError("solving began")
 
-    monkeypatch.setattr("coquant.quantize.loop.Quantizer.__init__", stop)
+    monkeypatch.setattr("coquant.quantize.quantizer.Quantizer.__init__", stop)
     (tmp_path / "a.txt").write_text(text[:301] * 99)
     main(["quantize", str(float_folder), "-o", str(tmp_path / "o"), "--data", f"{tmp_path}/a.txt"])
     printed = capsys.readouterr().err

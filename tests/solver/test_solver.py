@@ -3,7 +3,8 @@ import torch
 
 from coquant.formats.levels import weight_levels
 from coquant.solver.costs import _energies_left
-from coquant.solver.gptq import Rounder, _cholesky_in_place, sampling_damping
+from coquant.solver.factors import _cholesky_in_place, sampling_damping
+from coquant.solver.gptq import Rounder
 from coquant.solver.noise import best_clip, expected_error
 from coquant.solver.subspace import objective_matrix, reflector_onto, top_eigenvectors
 from coquant.solver.transform import solve_transform, transformed_moment

@@ -15,7 +15,7 @@ from coquant.structure.parts import Site, Structure
 
 Shape = tuple[int, int]  # the width of the high subspace, and the reflector's rank
 
-_END_GUESS = 4  # the cost of an unmeasured head's or embedding's weight, over a typical block's
+END_GUESS = 4  # the cost of an unmeasured head's or embedding's weight, over a typical block's
 
 
 @dataclass
@@ -24,6 +24,7 @@ class Sensitivities:
 
     profiles: dict[str, Profile] = field(default_factory=dict)  # by site
     experts: dict[str, float] = field(default_factory=dict)  # by expert group, for one weight
+    unmixed: dict[str, float] = field(default_factory=dict)  # by linear, in place of a profile
     predictions: int = 0  # that the costs are summed over; an encoder makes none
 
 
@@ -81,7 +82,7 @@ class Candidates:
 
     def of_ends(self, measured: Sensitivities) -> list[SiteOptions]:
         """For a size. Their activations always have 8 bits."""
-        guess = _END_GUESS * self._typical_cost(measured)
+        guess = END_GUESS * self._typical_cost(measured)
         options = [replace(self._any_width(site, measured), guess=guess) for site in self.ends]
         if isinstance(self.recipe.head_bits, int):
             return [replace(end, pairs=[(self.recipe.head_bits, 8)]) for end in options]

@@ -21,14 +21,17 @@ from coquant.models.offload import stored
 from coquant.quantize.budget.candidates import Sensitivities, end_sites, reflector_ranks
 from coquant.quantize.budget.gradient_hooks import GradientHooks
 from coquant.quantize.capture.hidden import HiddenStates
+from coquant.quantize.capture.moments import Moments
 from coquant.quantize.capture.runner import BlockRunner, States
 from coquant.quantize.capture.states import State, tensors_of
 from coquant.quantize.sites import float_linear, seeded
 from coquant.recipes import Recipe
 from coquant.solver.costs import Profile
 from coquant.solver.curvature import Curvature
+from coquant.solver.grouped import GROUP, grouped_costs
 from coquant.structure.parts import Batch, Site, placeholders
 from coquant.structure.watching import is_decoder
+from coquant.system.allocator import return_free_memory
 
 TOKENS, LENGTH = 1024, 128  # of a batch, and the least that is measured
 MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
@@ -128,6 +131,7 @@ class _BackwardPass:
                 self._outputs()
             for depth in reversed(depths):
                 self.store.drop(depth + 1)
+                return_free_memory()
                 with int8_linears(copy := self.runner.copy(depth)):
                     self._backward(depth, copy)
                 progress.update(3)
@@ -248,11 +252,19 @@ class _BackwardPass:
     def _profile(
         self, site: Site, inputs: Tensor, weights: list[Tensor], curvatures: list[Curvature]
     ) -> None:
-        if inputs.std(0).any() and all(weight.any() for weight in weights):
+        if not (inputs.std(0).any() and all(weight.any() for weight in weights)):
+            return
+        if self.recipe.mixing:
             ranks, generator = reflector_ranks(site, self.recipe), seeded(self.recipe, site.name)
             profile = Profile.measure(inputs, weights, curvatures, ranks, generator)
             if profile.costs(0, 0).weights.isfinite().all():
                 self.measured.profiles[site.name] = profile
+        elif site.width % GROUP == 0:
+            moments = Moments((site.width,), inputs.device)
+            moments.add(inputs)
+            hessian = moments.about(torch.zeros_like(moments.mean))
+            costs = grouped_costs(hessian, len(inputs), weights, curvatures)
+            self.measured.unmixed |= dict(zip(site.linears, costs, strict=True))
 
 
 def _products(weight: Tensor, device: torch.device) -> tuple[Product, Product]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from coquant.quantize.budget.sensitivity import curvature_rank
 from coquant.quantize.capture.hidden import MEMORY_LIMIT
-from coquant.quantize.loop import Quantizer
+from coquant.quantize.loop import Loop
 from coquant.structure.parts import Structure
 from coquant.system.free_memory import available_gpu_memory, available_memory
 
@@ -25,12 +25,9 @@ def solving_memory(structure: Structure) -> int:
     )
 
 
-def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
+def estimate(quantizer: Loop, streaming: bool) -> Needs:
     structure, recipe = quantizer.structure, quantizer.recipe
     memory, weights = solving_memory(structure), structure.block_weights
-    bits = recipe.low_bits + recipe.high_fraction * (8 - recipe.low_bits) + 1
-    if recipe.is_sized:
-        bits = 8 * quantizer.planner.room / weights
     tokens = sum(batch.tokens.numel() for batch in quantizer.batches if batch.tokens is not None)
     hidden = 2 * 4 * tokens * structure.sites[0].width  # a block's inputs and outputs
     ranks = (site.outputs * curvature_rank(site, recipe) for site in structure.sites)
@@ -40,10 +37,10 @@ def estimate(quantizer: Quantizer, streaming: bool) -> Needs:
     sizes = [parameter.nbytes for parameter in quantizer.model.parameters()]
     count = sum(parameter.numel() for parameter in quantizer.model.parameters())
     rest = sum(sizes) * (1 - weights / count)  # at most: the head shrinks too
-    return Needs(memory, int(weights * bits / 8 + rest) + hidden + curvatures)
+    return Needs(memory, quantizer.block_bytes + int(rest) + hidden + curvatures)
 
 
-def check_resources(quantizer: Quantizer, folder: Path, streaming: bool) -> None:
+def check_resources(quantizer: Loop, folder: Path, streaming: bool) -> None:
     needs, device = estimate(quantizer, streaming), quantizer.runner.device
     free = available_gpu_memory(device) if device.type == "cuda" else available_memory()
     if needs.memory > free:

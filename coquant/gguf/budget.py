@@ -1,0 +1,119 @@
+"""Chooses a type for each of the file's tensors."""
+
+import math
+import statistics
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from coquant.formats.ggml import TYPES
+from coquant.gguf.files import FloatFile
+from coquant.gguf.matching import EMBEDDING, HEAD, Piece
+from coquant.gguf.mixes import MIXES, Mixes
+from coquant.quantize.budget.candidates import END_GUESS, Sensitivities
+from coquant.solver.budget import Menu, allocate
+from coquant.solver.costs import GPTQ_INFLATION
+from coquant.solver.noise import GGML_NOISE
+from coquant.structure.parts import Structure
+
+USUAL = "Q4_K_M"  # whose size a file gets if nothing else is asked for
+
+
+@dataclass(frozen=True)
+class Target:
+    """At most one of these is given."""
+
+    size: int | None = None  # of the file, in bytes
+    bits: float | None = None  # per weight of the blocks' quantized tensors
+    mix: str | None = None  # keeps llama.cpp's choice of types
+
+
+@dataclass
+class TypePlan:
+    types: dict[str, str]  # by tensor
+    label: str  # the mix of llama.cpp's that is nearest in size
+
+
+class TypeBudget:
+    """Making one checks that the target can be reached, which needs no data."""
+
+    def __init__(self, source: FloatFile, pieces: list[Piece], target: Target) -> None:
+        self.source, self.pieces, self.target = source, pieces, target
+        self.tensors = list(dict.fromkeys(piece.tensor for piece in pieces))
+        mixes = Mixes(source)
+        self.stock = {mix: {t: mixes.type_of(t, mix) for t in self.tensors} for mix in MIXES}
+        # `bits` leaves the ends out, so there they pay the blocks' price for a byte.
+        ends = (EMBEDDING, HEAD) if target.bits else ()
+        self.counted = [tensor for tensor in self.tensors if tensor not in ends]
+        self.room = self._room()
+
+    def plan(self, measured: Sensitivities, structure: Structure) -> TypePlan:
+        if self.target.mix:
+            return TypePlan(self.stock[self.target.mix], self.target.mix)
+        costs = self._costs(measured, structure)
+        menus = {tensor: self._menu(tensor, costs[tensor]) for tensor in self.tensors}
+        allocation = allocate([menus[tensor] for tensor in self.counted], [self.room])
+        assert allocation is not None, "the room was checked"
+        choices = {tensor: menu.best_at(allocation.prices) for tensor, menu in menus.items()}
+        choices |= dict(zip(self.counted, allocation.choices, strict=True))
+        types = {tensor: self._kinds(tensor)[choice] for tensor, choice in choices.items()}
+        size = self.source.size_with(types)
+        label = min(MIXES, key=lambda mix: abs(self.source.size_with(self.stock[mix]) - size))
+        return TypePlan(types, label)
+
+    def _room(self) -> int:
+        """For the counted tensors."""
+        source, target = self.source, self.target
+        narrowest = {
+            t: min(self._kinds(t), key=lambda k: source.tensor_bytes(t, k)) for t in self.counted
+        }
+        least = sum(map(source.tensor_bytes, narrowest, narrowest.values()))
+        if target.bits:
+            weights = sum(math.prod(source.shape(tensor)) for tensor in self.counted)
+            if target.bits * weights / 8 < least:
+                raise ValueError(
+                    f"llama.cpp's types cannot bring this model to bits={target.bits}; the nearest "
+                    f"is bits={math.ceil(800 * least / weights) / 100}."
+                )
+            return int(target.bits * weights / 8)
+        smallest = source.size_with(narrowest)
+        size = target.size or source.size_with(self.stock[target.mix or USUAL])
+        if size < smallest:
+            raise ValueError(
+                f"llama.cpp's types cannot bring this model below {smallest / 1e6:,.1f} MB. The "
+                f"nearest is size={smallest}."
+            )
+        return least + size - smallest
+
+    def _kinds(self, tensor: str) -> list[str]:
+        """A simple type is no option where the width allows a better one of its size or less."""
+        width = self.source.shape(tensor)[1]
+        if width % 256:
+            return [name for name, kind in TYPES.items() if width % kind.block == 0]
+        return [name for name, kind in TYPES.items() if kind.block == 256 or name == "Q8_0"]
+
+    def _menu(self, tensor: str, cost: float) -> Menu:
+        kinds = self._kinds(tensor)
+        sizes = [[self.source.tensor_bytes(tensor, kind)] for kind in kinds]
+        return Menu(cost * np.array([GGML_NOISE[kind] for kind in kinds]), np.array(sizes, float))
+
+    def _costs(self, measured: Sensitivities, structure: Structure) -> dict[str, float]:
+        """By tensor, of a unit of noise. What was not measured is taken to be typical."""
+        sizes = {own: len(own.rows) * self.source.shape(own.tensor)[1] for own in self.pieces}
+        weights: Counter[str] = Counter()
+        for piece, size in sizes.items():
+            weights[piece.layer] += size
+        per_weight = {n: cost / weights[n] for n, cost in measured.unmixed.items() if weights[n]}
+        typical = statistics.median(per_weight.values() or [1.0])
+        for site in (site for site in structure.sites if site.kin in measured.experts):
+            per_weight |= dict.fromkeys(site.linears, measured.experts[site.kin])
+        for name, profile in measured.profiles.items():  # of the embeddings
+            inflation = GPTQ_INFLATION if name == structure.head else 1
+            lookups = inflation * profile.lookups / 2 / max(weights[name], 1)
+            per_weight[name] = per_weight.get(name, 0) + lookups
+        costs = dict.fromkeys(self.tensors, 0.0)
+        for piece, size in sizes.items():
+            guess = typical * (END_GUESS if piece.tensor in (EMBEDDING, HEAD) else 1)
+            costs[piece.tensor] += size * per_weight.get(piece.layer, guess)
+        return costs

@@ -1,0 +1,185 @@
+import json
+from unittest.mock import Mock
+
+import gguf
+import pytest
+import torch
+from cli.folders import run, tree
+from gguf_files.converting import convert, read, reopened, tiny_model
+
+import coquant
+from coquant.gguf.opening import open_model
+from coquant.gguf.workspace import GgufWorkspace
+from coquant.quantize.job import resuming
+from helpers import distance, logits, tokens
+
+QUICK = "--samples", 4, "--seq-len", 64
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    return convert(tiny_model("Llama 3"), tmp_path_factory.mktemp("gguf") / "float.gguf")
+
+
+@pytest.mark.parametrize(
+    "family, dtype",
+    [
+        ("Llama 3", torch.float16),
+        ("Llama 2", torch.bfloat16),
+        ("GPT-2", torch.float32),
+        ("Qwen2", torch.float16),
+        ("Qwen3-MoE", torch.float16),
+    ],
+)
+def test_every_row_returns_to_its_place_and_the_rest_is_copied(
+    family, dtype, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(resuming, "held_out_loss", measure := Mock(wraps=resuming.held_out_loss))
+    model, output = tiny_model(family), tmp_path / "out.gguf"
+    source = convert(model, tmp_path / "in.gguf", dtype)
+    before = source.read_bytes()
+    result = coquant.quantize_gguf(source, output, bits=6, samples=8, seq_len=64)
+    assert tree(tmp_path).keys() == {"in.gguf", "out.gguf"} and source.read_bytes() == before
+    assert result["bytes"] == output.stat().st_size
+    (old_types, exact, old_fields), (types, values, fields) = read(source), read(output)
+    assert list(types) == list(old_types) and len({*types.values()}) > 2
+    for name, tensor in exact.items():
+        if tensor.dim() == 1 or "ffn_gate_inp" in name or "position" in name:
+            assert types[name] == "F32" and torch.equal(values[name], tensor)
+        else:
+            assert "Q" in types[name]
+            assert ((values[name] - tensor).norm(dim=-1) <= 0.3 * tensor.norm(dim=-1)).all(), name
+    added = {"GGUF.kv_count", "general.file_type", "general.quantization_version"}
+    assert {name for name in fields if fields[name] != old_fields.get(name)} == added
+
+    ids = torch.stack([row for rows in measure.call_args.args[4].values() for row in rows])
+    p, q = (logits(reopened(own, model), ids)[:, :-1].log_softmax(-1) for own in (source, output))
+    kl = float((p.exp() * (p - q)).sum(-1).mean())
+    assert result["held_out"]["kl"] == pytest.approx(kl, rel=0.1)
+
+
+def test_it_loses_less_than_plain_rounding_to_the_same_types(source, tmp_path):
+    ours, plain, data = tmp_path / "ours.gguf", tmp_path / "plain.gguf", tokens(32)
+    coquant.quantize_gguf(source, ours, data, type="q4_0", own_text=False)
+    types = read(ours)[0]
+
+    def round_plainly(_, tensors):
+        for name, tensor in tensors.items():
+            kind = gguf.GGMLQuantizationType[types[name]]
+            tensors[name] = torch.from_numpy(
+                gguf.dequantize(gguf.quantize(tensor.numpy(), kind), kind)
+            )
+
+    convert(model := tiny_model("Llama 3"), plain, torch.float32, round_plainly)
+    exact, got, rounded = (logits(reopened(path, model)) for path in (source, ours, plain))
+    assert distance(got, exact) < 0.85 * distance(rounded, exact)
+
+
+def test_a_type_keeps_llama_cpps_choices(tmp_path):
+    """As llama-quantize makes them for this file, with an importance matrix."""
+    model = tiny_model("Llama 2", 256, num_hidden_layers=8, num_attention_heads=2)
+    source = convert(model, tmp_path / "in.gguf")
+    coquant.quantize_gguf(source, tmp_path / "out.gguf", tokens(1), type="Q4_K", own_text=False)
+    types, _, fields = read(tmp_path / "out.gguf")
+    wide = (0, 3, 6, 7)
+    for depth in range(8):
+        assert types[f"blk.{depth}.attn_v.weight"] == ("Q6_K" if depth in wide else "Q4_K")
+        assert types[f"blk.{depth}.ffn_down.weight"] == ("Q8_0" if depth in wide else "Q5_0")
+        assert types[f"blk.{depth}.attn_q.weight"] == "Q4_K"
+    assert (types["output.weight"], types["token_embd.weight"]) == ("Q6_K", "Q4_K")
+    assert fields["general.file_type"][1] == gguf.LlamaFileType.MOSTLY_Q4_K_M
+
+
+def test_each_size_is_filled_and_the_larger_loses_less(source, tmp_path, capsys):
+    sizes = "--size", "60KB", "75KB"
+    assert run("quantize", source, "-o", tmp_path / "m.gguf", *sizes, *QUICK, "--json") == 0
+    small, large = json.loads(capsys.readouterr().out)["models"]
+    assert tree(tmp_path).keys() == {"m-60KB.gguf", "m-75KB.gguf"}
+    assert 59_000 < small["bytes"] <= 60_000 and 73_000 < large["bytes"] <= 75_000
+    assert large["held_out"]["kl"] < 0.5 * small["held_out"]["kl"]
+
+
+def test_a_run_resumes_after_a_failure_at_any_write(source, tmp_path, monkeypatch):
+    command = "quantize", source, *QUICK, "--overwrite", "--resume", "-o"
+    assert run(*command, whole := tmp_path / "whole.gguf") == 0
+    (output := tmp_path / "out.gguf").write_text("old")
+    commit, failed, solved = resuming.commit, set(), []
+
+    def fail_once(temporary, final):
+        if final not in failed:
+            failed.add(final)
+            raise OSError("No space left on device")
+        commit(temporary, final)
+
+    def save(*args):
+        resuming.ResumableRun._save_stage(*args)
+        solved.append(args[1])
+
+    monkeypatch.setattr("coquant.gguf.workspace.commit", fail_once)
+    monkeypatch.setattr(GgufWorkspace, "_save_stage", save)
+    while run(*command, output):
+        assert output.read_text() == "old" and len(failed) < 9
+    assert solved == [0, 1, 2] and output.read_bytes() == whole.read_bytes()
+    assert tree(tmp_path).keys() == {"whole.gguf", "out.gguf"}
+
+
+def test_what_cannot_be_done_is_refused_by_name_before_any_work(
+    source, float_folder, tmp_path, capsys, monkeypatch
+):
+    def edited(name, edit):
+        return convert(tiny_model("Llama 3"), tmp_path / f"{name}.gguf", edit=edit)
+
+    assert run("quantize", source, "-o", done := tmp_path / "done.gguf", *QUICK) == 0
+    (cut := tmp_path / "cut.gguf").write_bytes(source.read_bytes()[:-500])
+    (page := tmp_path / "page.gguf").write_text("<html>Not found</html>")
+    (link := tmp_path / "link.gguf").symlink_to(source)
+    unknown = tmp_path / "unknown.gguf"
+    unknown.write_bytes(source.read_bytes().replace(b"llama", b"camel"))
+    split = edited("split", lambda writer, _: writer.add_uint16("split.count", 2))
+    lacking = edited("lacking", lambda _, tensors: tensors.pop("blk.1.ffn_up.weight"))
+    before, output = tree(tmp_path), ("-o", tmp_path / "out.gguf")
+    monkeypatch.setattr("coquant.cli.calibrating.prepare", None)
+    for words, message in (
+        ((float_folder, *output), "convert_hf_to_gguf.py"),
+        ((float_folder, "-o", tmp_path / "out", "--type", "Q4_0"), "convert_hf_to_gguf.py"),
+        ((tmp_path / "missing.gguf", *output), "no file"),
+        ((done, *output), "already quantized"),
+        ((cut, *output), "damaged"),
+        ((page, *output), "damaged"),
+        ((split, *output), "llama-gguf-split"),
+        ((unknown, *output), "camel"),
+        ((lacking, *output), "up_proj"),
+        ((source, "-o", done), "--overwrite"),
+        ((source, "-o", tmp_path), "is a folder"),
+        ((source, "-o", link, "--overwrite"), "one of the inputs"),
+        ((source, *output, "--size", "10KB"), "nearest is --size"),
+        ((source, *output, "--bits", 3), "nearest is --bits 4.5"),
+        ((source, *output, "--type", "Q9"), "Q4_K_M"),
+        ((source, *output, "--type", "Q4_0", "--bits", 5), "type decides"),
+        ((source, *output, "--activation-bits", 4), "only for our own format"),
+    ):
+        capsys.readouterr()
+        assert run("quantize", *words) == 2
+        assert message in capsys.readouterr().err, words
+    assert tree(tmp_path) == before
+
+
+def test_a_weight_whose_inputs_were_reordered_is_refused(source, tmp_path, monkeypatch):
+    def reordered(file):
+        model, tokenizer = open_model(file)
+        weight = model.model.layers[1].self_attn.o_proj.weight
+        weight.data = weight.data.flip(1)
+        return model, tokenizer
+
+    monkeypatch.setattr("coquant.gguf.job.open_model", reordered)
+    with pytest.raises(ValueError, match="llama cannot be mapped back.*layers.1.self_attn.o_proj"):
+        coquant.quantize_gguf(source, tmp_path / "out.gguf")
+    assert not tree(tmp_path)
+
+
+def test_a_width_that_no_type_holds_stays_in_float(tmp_path):
+    source = convert(tiny_model("Llama 3", intermediate_size=80), tmp_path / "in.gguf")
+    with pytest.warns(UserWarning, match=r"blk.\*.ffn_down.weight .its width is no multiple of 32"):
+        result = coquant.quantize_gguf(source, tmp_path / "out.gguf", samples=4, seq_len=64)
+    assert read(tmp_path / "out.gguf")[0]["blk.0.ffn_down.weight"] == "F16"
+    assert result["held_out"]["kl"] > 0
