@@ -25,11 +25,22 @@ struct Weight {
   int64_t outputs;
 };
 
+// Stored codes that are asked for while an unpacked strip is multiplied, so that memory is not idle.
+struct Ahead {
+  const uint8_t *next = nullptr, *end = nullptr;
+  template <int Lines>
+  COQUANT_INLINE void fetch() {
+    if (next >= end) return;
+    COQUANT_UNROLL for (int line = 0; line < Lines; ++line) __builtin_prefetch(next + line * kRowBytes, 0, 2);
+    next += Lines * kRowBytes;
+  }
+};
+
 using Totals = Ints[kTokens][kTiles * kTileVectors];
 
 // The tile loop: exact sums of M tokens against Tiles tiles.
 template <class Format, int M, int Tiles>
-void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& __restrict totals) {
+void multiply_tile(const Activations& x, int64_t token, Codes w, Ahead& wanted, Totals& __restrict totals) {
   constexpr int N = Tiles * kTileVectors, kGroupBytes = Format::kRows * kRowBytes;
   constexpr bool kSigned = Format::kBias == 0 && !kWideSums;  // takes signed_dot
   constexpr bool kInRuns = !kWideSums && !kSigned;
@@ -59,9 +70,11 @@ void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& __restr
   };
   if constexpr (kInRuns) open_run();
   const uint8_t* stored = w.data;
+  Ahead ahead = wanted;  // a copy, which stays in registers
   for (const Stretch stretch : groups)
     for (const uint8_t* rows = stretch.begin; rows < stretch.end; rows += kGroupBytes, stored += kGroupBytes) {
-      if constexpr (!std::is_same_v<Format, Unpacked>)
+      if constexpr (std::is_same_v<Format, Unpacked>) ahead.fetch<2 * Tiles>();
+      else
         COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r) {
           const uint8_t* row = stored + r % Tiles * tile_bytes + r / Tiles * kRowBytes;
           if constexpr (M == 1 && Tiles == 1) prefetch_once(row + 4096);
@@ -89,12 +102,13 @@ void multiply_tile(const Activations& x, int64_t token, Codes w, Totals& __restr
       }
     }
   close_run();
+  wanted = ahead;
 }
 
 template <int M, int Tiles>
-void multiply_part(const Activations& x, int64_t token, Codes w, Totals& totals) {
-  if (w.bits == 0) return multiply_tile<Unpacked, M, Tiles>(x, token, w, totals);
-  with_format(w, [&]<class Format>(Format) { multiply_tile<Format, M, Tiles>(x, token, w, totals); });
+void multiply_part(const Activations& x, int64_t token, Codes w, Ahead& ahead, Totals& totals) {
+  if (w.bits == 0) return multiply_tile<Unpacked, M, Tiles>(x, token, w, ahead, totals);
+  with_format(w, [&]<class Format>(Format) { multiply_tile<Format, M, Tiles>(x, token, w, ahead, totals); });
 }
 
 // `panel` has room for whole groups of any format. Bytes need no unpacking, and stay where they are.
@@ -161,12 +175,14 @@ class Product {
   void run_strip(const Weight& w, int64_t tile, uint8_t* panel, Reals out) const {
     for (int row = 0; row < 3; ++row) __builtin_prefetch(w.scales + row * w.outputs + (tile + 2) * kTile);
     Codes low = w.parts[0].from(tile), high = w.parts[1].from(tile);
+    Ahead next_low{low.from(Tiles).data, low.from(2 * Tiles).data};
+    Ahead next_high{high.from(Tiles).data, high.from(2 * Tiles).data};
     if (panel) low = unpack(low, Tiles, panel), high = unpack(high, Tiles, panel + Tiles * x_[0].steps() * kRowBytes);
     for (int64_t token = 0; token < tokens_; token += x_[0].block())
       with_constant<kTokens>(std::min(x_[0].block(), tokens_ - token), [&](auto count) {
         Totals lows, highs;
-        multiply_part<count(), Tiles>(x_[0], token, low, lows);
-        multiply_part<count(), Tiles>(x_[1], token, high, highs);
+        multiply_part<count(), Tiles>(x_[0], token, low, next_low, lows);
+        multiply_part<count(), Tiles>(x_[1], token, high, next_high, highs);
         for (int j = 0; j < Tiles * kTileVectors; ++j) {
           const int64_t n = tile * kTile + j * kLanes, rest = w.outputs - n;
           if (rest <= 0) break;
