@@ -16,6 +16,7 @@ import tomllib
 
 import pytest
 import torch
+from gguf_files.converting import convert, tiny_model
 from transformers import AutoTokenizer
 
 import coquant
@@ -102,6 +103,7 @@ def has_its_own_test(line):
 def test_command_examples(words, monkeypatch):
     lines = [line for line in commands("coquant ") if not has_its_own_test(line)]
     assert {"quantize", "chat", "verify", "doctor"} <= {line.split()[1] for line in lines}
+    convert(tiny_model("Llama 3"), "smol-f16.gguf")
     for line in lines:
         monkeypatch.setattr("sys.stdin", io.StringIO("Hello\n"))
         assert main(words(line)[1:]) == 0, line

@@ -14,6 +14,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel
 from bench.accuracy.texts import QUESTIONS
 from coquant.data.sampling import continue_prompts
 from coquant.evaluation.likelihood import compare, read_windows
+from coquant.models.int8_linears import int8_linears
 
 Predict = Callable[[Tensor], Tensor]  # from a sequence's ids to its logits
 
@@ -71,13 +72,18 @@ class Judge:
         """Only the reply counts, up to the token that ends it."""
         chats = [[{"role": "user", "content": question}] for question in QUESTIONS[part]]
         prompts = self.tokenizer.apply_chat_template(chats, add_generation_prompt=True)["input_ids"]
-        rows = self._kept(prompts, lambda: continue_prompts(self.model, prompts, _CHAT_TOKENS, 0))
+        rows = self._kept(prompts, lambda: self._write(prompts))
         samples = []
         for row, prompt in zip(rows, prompts, strict=True):
             reply = [*row[len(prompt) :].tolist(), self.tokenizer.eos_token_id]
             end = len(prompt) + reply.index(self.tokenizer.eos_token_id) + 1
             samples.append(Sample(row[:end], len(prompt) - 1))
         return samples
+
+    def _write(self, prompts: list[list[int]]) -> Tensor:
+        """With int8 products, which are several times as fast for so few rows."""
+        with int8_linears(self.model):
+            return continue_prompts(self.model, prompts, _CHAT_TOKENS, 0)
 
     def _exact(self, ids: Tensor) -> Tensor:
         """In float16, which is finest near zero, where the likeliest tokens then are."""

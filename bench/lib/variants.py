@@ -64,13 +64,13 @@ def variants(original: Any, data: Any, work: Path, ours: dict[str, Any] = OURS) 
             )
             model.save_pretrained(folder)
     peers = {
-        INT4: _torchao(copy.deepcopy(original).bfloat16(), TORCHAO[INT4]()),
-        INT8: _torchao(copy.deepcopy(original), Int8WeightOnlyConfig()),
+        INT4: packed_by_torchao(copy.deepcopy(original).bfloat16(), TORCHAO[INT4]()),
+        INT8: packed_by_torchao(copy.deepcopy(original), Int8WeightOnlyConfig()),
     }
     return {FLOAT: original} | {name: coquant.load(f) for name, f in folders.items()} | peers
 
 
-def _torchao(model: Any, config: Any) -> Any:
+def packed_by_torchao(model: Any, config: Any) -> Any:
     rows = getattr(model.config, "vocab_size", None)
     tables = [m for m in model.modules() if isinstance(m, nn.Embedding) and len(m.weight) == rows]
     sharers = [m for m in model.modules() if tables and _weight(m) is tables[0].weight]

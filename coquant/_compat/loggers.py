@@ -7,5 +7,8 @@ IDLE_WARNINGS = {
         "`pretrained` model kwarg is not of type",
         "Passed an already-initialized model",
     ),
+    "transformers.quantizers.quantizer_gguf": (
+        "Loading a GGUF checkpoint with its weights packed",
+    ),
     "torch.onnx._internal.exporter._registration": ("torchvision is not installed",),
 }
