@@ -18,6 +18,7 @@ from coquant.data.batches import (
     make_batches,
     sequences_of,
     text_tokenizer,
+    window_length,
 )
 from coquant.data.repeats import SeenText
 from coquant.data.seq2seq import feature_batches, has_decoder_side, with_decoder_side
@@ -55,6 +56,23 @@ class Calibration:
             return self.batches
         with threads_that_sleep():
             return self.batches + self.own_text.beside(self.batches)
+
+    @cached_property
+    def tokens(self) -> int:
+        """Of all the batches, with those that the model has yet to write."""
+        own = self.own_text
+        if own is None or self.is_sampled:
+            return self.given_tokens
+        added = own.windows_beside(self.batches) * window_length(own.model, own.seq_len)
+        return self.given_tokens + added
+
+    @property
+    def given_tokens(self) -> int:
+        return sum(batch.tokens.numel() for batch in self.batches if batch.tokens is not None)
+
+    @property
+    def is_text(self) -> bool:
+        return all(batch.is_text for batch in self.batches)
 
     def held_out(
         self, data: object, tokenizer: PreTrainedTokenizerBase, seq_len: int | None, seed: int
@@ -143,21 +161,21 @@ def prepare(
         batches = make_batches(model, data, tokenizer, samples, seq_len, seed)
     example = batches[0].example() if isinstance(model, PreTrainedModel) else batches[0]
     calibration = Calibration(model, batches, probe(model, example), own, data is None, folder)
-    if data is not None:
-        _warn_of_narrow_data(calibration)
+    _warn_of_narrow_data(calibration)
     return calibration
 
 
 def _warn_of_narrow_data(calibration: Calibration) -> None:
     """Now, while it costs the user nothing to start again."""
-    if not all(batch.is_text for batch in calibration.batches):
+    if not calibration.is_text:
         return
-    windows, own = sequences_of(calibration.batches), calibration.own_text
-    tokens = sum(map(len, windows))
     widest = max(site.width for site in calibration.structure.sites)
-    if (share := SeenText(windows).repeated_share) > _MOST_REPEATED:
+    share = (
+        0 if calibration.is_sampled else SeenText(sequences_of(calibration.batches)).repeated_share
+    )
+    if share > _MOST_REPEATED:
         problem = f"{share:.0%} of it repeats text that it already holds"
-    elif tokens < widest and not (own and own.tokenizer):
+    elif (tokens := calibration.tokens) < widest:
         problem = f"there are fewer calibration tokens ({tokens}) than a layer's inputs ({widest})"
     else:
         return

@@ -1,5 +1,6 @@
 """Solves a model into our own format. `quantize_` and the command are thin adapters around it."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -43,6 +44,8 @@ class Quantizer(Loop[Plan, Packed]):
             )
         self.planner = Planner(calibration.model, structure, recipe)
         self._doubts: dict[str, list[str]] = {}
+        # Calibration has already warned of the sites that are wider than its text is long.
+        self._tokens = calibration.tokens if calibration.is_text else math.inf
         super().__init__(calibration, recipe, device, team)
         self._warn_of_floats()
 
@@ -79,7 +82,7 @@ class Quantizer(Loop[Plan, Packed]):
             problem = _problem(block, site, copy, statistics, plan.sites[site.name], curvatures)
             solver = SiteSolver(problem, recipe)
             packed.update(solver.pack(site.dtype))
-            if solver.warning:
+            if solver.warning and site.width <= self._tokens:
                 self._doubts.setdefault(solver.warning, []).append(site.name)
             del statistics, problem, solver
         for layer in block.attention if recipe.kv_cache is not False and self.team.leads else ():

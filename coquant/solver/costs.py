@@ -6,6 +6,7 @@ the reflector. They let the budget be shared before the first site is solved.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -136,7 +137,12 @@ def _conditional(spectrum: Tensor) -> Tensor:
         return torch.zeros_like(spectrum)
     mean = float(spectrum.mean())
     relative, width = spectrum.double().numpy() / mean + 1e-3, len(spectrum)
-    ridges = np.geomspace(1e3 * width, 1e-3 / width, 48)
+    ridges = _ridges(width)
     known = (relative / (relative + ridges[:, None])).sum(1)
     variance = np.interp(np.arange(width) + 0.5, known, ridges * known / (width - known))
     return torch.from_numpy(variance * mean).float()
+
+
+@cache
+def _ridges(width: int) -> np.ndarray:
+    return np.geomspace(1e3 * width, 1e-3 / width, 48)

@@ -136,13 +136,14 @@ class _Search:
         def by_block(values: Tensor, count: int) -> Tensor:
             return values.T.reshape(-1, count)
 
-        codes = torch.bucketize(by_block(levels, self.kind.block).contiguous(), self.levels)
+        code_of = torch.bucketize(torch.arange(-128, 128).to(levels), self.levels).short()
+        codes = code_of.index_select(0, levels.flatten().int() + 128).view(levels.shape)
         steps, offsets = (
             by_block((own * _inverse(unit)).round(), groups).short()
             for own, unit in zip(scales, units, strict=True)
         )
         halves = (by_block(own[::groups], 1) for own in (units if groups > 1 else scales))
-        return Blocks(codes.short(), steps, offsets, *halves)
+        return Blocks(by_block(codes, self.kind.block), steps, offsets, *halves)
 
     def _candidates(self, w: Tensor) -> Scales:
         """Each is `[candidates, outputs]`. Without offsets, a step may have either sign."""

@@ -62,6 +62,12 @@ def test_a_run_says_what_lies_ahead_before_it_samples(folder, tmp_path, capsys, 
     assert re.search(r"4 stages follow: sampling text \(.* In all about", capsys.readouterr().err)
 
 
+def test_too_little_text_is_named_once_and_before_the_solving(folder, tmp_path, capsys):
+    assert run("quantize", folder / "float", "-o", tmp_path, "--samples", 1, "--recipe", "rtn") == 0
+    before, _, after = capsys.readouterr().err.partition("Quantizing into")
+    assert "fewer calibration tokens (256)" in before and "fewer" not in after
+
+
 def test_a_loss_out_of_reach_names_the_nearest(llama, monkeypatch):
     monkeypatch.setattr("coquant.quantize.quantizer.SiteSolver", None)
     with pytest.raises(ValueError, match="the nearest is kl=") as refusal:

@@ -18,7 +18,9 @@ from coquant.structure.parts import Structure
 
 _BITS = np.arange(FEWEST_BITS, MOST_BITS + 0.1, 0.25)
 _PRICES = 2 ** np.arange(20, -20, -0.25)  # relative to a typical one
-_SHORTFALL = 1.0
+# Measured KL over the summed costs, on real models. Narrow codes lose more than their noise says,
+# since the errors that GPTQ passes on widen the weights that it has yet to round.
+_MEASURED_SHARE = {3: 1.0, 4: 0.86, 5: 0.77, 6: 0.75}  # by bits
 
 
 class _Totals(NamedTuple):
@@ -49,7 +51,8 @@ def loss_curve(
     bits = 8 * block_bytes / structure.block_weights
     sizes = block_bytes + of_ends.sizes
     sizes += file_overhead(candidates.model, structure, candidates.ends)
-    kl = _SHORTFALL * (of_blocks.costs + of_ends.costs) / tokens
+    kl = (of_blocks.costs + of_ends.costs) / tokens
+    kl *= np.interp(bits, list(_MEASURED_SHARE), list(_MEASURED_SHARE.values()))
     if not (kl > 0).all():
         return []
     return [

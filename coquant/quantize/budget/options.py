@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -62,7 +62,8 @@ class SiteOptions:
             prices = _PRICES * (np.median(cost.sum(0)) + 1e-30) / size.sum(0).mean()
             linears = np.arange(len(cost))
             fixed_cost = _activation_cost(own, self.activation_bits)
-            for picks in np.unique((cost + prices[:, None, None] * size).argmin(2), axis=0):
+            by_price = (cost + prices[:, None, None] * size).argmin(2).tolist()
+            for picks in sorted(set(map(tuple, by_price))):
                 codes = size[linears, picks].sum()
                 costs.append(self.copies * (fixed_cost + cost[linears, picks].sum()))
                 usage.append(self._usage(high, rank, codes))
@@ -91,16 +92,8 @@ class SiteOptions:
         return next(bits for bits in range(4, 9) if _activation_cost(costs, bits) <= allowed)
 
     def _noise(self, high: int, pairs: list[Widths]) -> np.ndarray:
-        """`[pairs, 2]`. High codes that are stored in bytes are scalar."""
-        return np.array(
-            [
-                (
-                    weight_noise(low_bits, self.site.width - high, self.trellis),
-                    weight_noise(bits, high, self.trellis and high_storage(high, bits) == bits),
-                )
-                for low_bits, bits in pairs
-            ]
-        )
+        """`[pairs, 2]`."""
+        return np.array([_noises(self.site.width, high, pair, self.trellis) for pair in pairs])
 
     def _usage(self, high: int, rank: int, codes: int) -> list[int]:
         each = codes + other_bytes(self.site, high, rank), codes, high
@@ -129,3 +122,11 @@ class SiteOptions:
 def _activation_cost(costs: Costs, bits: int) -> float:
     low, high = costs.activations.tolist()
     return low * ACTIVATION_NOISE[bits] + high * ACTIVATION_NOISE[8]
+
+
+@cache
+def _noises(width: int, high: int, widths: Widths, trellis: bool) -> tuple[float, float]:
+    """Of the low codes and the high ones. High codes that are stored in bytes are scalar."""
+    low_bits, bits = widths
+    is_trellis = trellis and high_storage(high, bits) == bits
+    return weight_noise(low_bits, width - high, trellis), weight_noise(bits, high, is_trellis)

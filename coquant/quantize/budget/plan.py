@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple, Self
 
 from coquant.formats.levels import stored_bits
@@ -57,6 +58,7 @@ def even_plan(site: Site, recipe: Recipe) -> SitePlan:
     return SitePlan(high, rank, recipe.low_bits, widths)
 
 
+@cache
 def code_bytes(outputs: int, width: int, high: int, widths: Widths) -> int:
     low_shape = packed_shape(outputs, width - high, stored_bits(widths[0]))
     high_shape = packed_shape(outputs, high, high_storage(high, widths[1]))

@@ -1,8 +1,8 @@
 """Predicts how long each stage of the command takes on this CPU, and the memory of a run.
 
 The large matrix products are counted, and divided by rates that are measured on the spot. The other
-work grows with the values, the weights or the calls from Python; its constants were fitted to
-profiles of GPT-2 and SmolLM2, and `bench.speed.forecast` checks them.
+work grows with the values, the weights or the calls from Python; its constants are estimates, which
+docs/results.md checks against real runs.
 """
 
 import time
@@ -14,7 +14,6 @@ from typing import NamedTuple, Self
 import torch
 from torch import nn
 
-from coquant.data.batches import window_length
 from coquant.data.cues import KINDS
 from coquant.data.sampling import BATCH, HELD_OUT, HELD_OUT_TOKENS, PASSAGE
 from coquant.kernels.int8_rows import Int8Weight, int8_pays
@@ -75,13 +74,9 @@ class Workload:
 
     @classmethod
     def of(cls, calibration: Calibration) -> Self:
-        batches, own = calibration.batches, calibration.own_text
-        given = sum(batch.tokens.numel() for batch in batches if batch.tokens is not None)
-        is_text = all(batch.is_text for batch in batches)
-        if calibration.is_sampled:
-            return cls(calibration.model, calibration.structure, given, given)
-        added = own.windows_beside(batches) * window_length(own.model, own.seq_len) if own else 0
-        return cls(calibration.model, calibration.structure, given + added, added, is_text)
+        tokens = calibration.tokens
+        sampled = tokens if calibration.is_sampled else tokens - calibration.given_tokens
+        return cls(calibration.model, calibration.structure, tokens, sampled, calibration.is_text)
 
     def seconds(self, recipes: list[Recipe]) -> dict[str, float]:
         """By stage. The recipes share all that is measured on the float model."""
