@@ -116,7 +116,7 @@ def report(options: Namespace) -> Result:
     """Write a page on a checkpoint's size, loss and replies, and then on each of its layers."""
     check_output_file(options)
     model = load(options.model, trust_remote_code=options.trust_remote_code)
-    folder = model.coquant_record["origin"].folder
+    folder = vars(model)["coquant_record"]["origin"].folder
     evidence = Evidence.of_card(card.recorded_loss(folder) if folder else {})
     text = f"Wrote {options.output}."
     if options.against:

@@ -42,6 +42,13 @@ class GgmlType(NamedTuple):
         return torch.cat([field.to(torch.uint8) for field in self.fields(blocks)], 1)
 
 
+def rounded_activations(x: Tensor, block: int) -> Tensor:
+    """As llama.cpp rounds them on a CPU: to 8 bits, with a step for each of the weight's blocks."""
+    blocks = x.float().unflatten(-1, (-1, block))
+    steps = blocks.abs().amax(-1, keepdim=True).clamp(min=1e-30) / 127
+    return ((blocks / steps).round_() * steps).flatten(-2).to(x.dtype)
+
+
 def _half(units: Tensor) -> Tensor:
     return units.half().flatten().contiguous().view(torch.uint8).view(-1, 2)
 

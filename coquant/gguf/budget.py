@@ -40,7 +40,12 @@ class TypeBudget:
 
     def __init__(self, source: FloatFile, pieces: list[Piece], target: Target) -> None:
         self.source, self.pieces, self.target = source, pieces, target
-        self.tensors = list(dict.fromkeys(piece.tensor for piece in pieces))
+        self.by_tensor: dict[str, list[Piece]] = {}
+        self.outputs: Counter[str] = Counter()  # by layer
+        for piece in pieces:
+            self.by_tensor.setdefault(piece.tensor, []).append(piece)
+            self.outputs[piece.layer] += len(piece.rows)
+        self.tensors = list(self.by_tensor)
         mixes = Mixes(source)
         self.stock = {mix: {t: mixes.type_of(t, mix) for t in self.tensors} for mix in MIXES}
         # `bits` leaves the ends out, so there they pay the blocks' price for a byte.
@@ -51,8 +56,8 @@ class TypeBudget:
     def plan(self, measured: Sensitivities, structure: Structure) -> TypePlan:
         if self.target.mix:
             return TypePlan(self.stock[self.target.mix], self.target.mix)
-        costs = self._costs(measured, structure)
-        menus = {tensor: self._menu(tensor, costs[tensor]) for tensor in self.tensors}
+        costs = self._noise_costs(measured, structure)
+        menus = {tensor: self._menu(tensor, costs[tensor], measured) for tensor in self.tensors}
         allocation = allocate([menus[tensor] for tensor in self.counted], [self.room])
         assert allocation is not None, "the room was checked"
         choices = {tensor: menu.best_at(allocation.prices) for tensor, menu in menus.items()}
@@ -87,33 +92,36 @@ class TypeBudget:
         return least + size - smallest
 
     def _kinds(self, tensor: str) -> list[str]:
-        """A simple type is no option where the width allows a better one of its size or less."""
         width = self.source.shape(tensor)[1]
-        if width % 256:
-            return [name for name, kind in TYPES.items() if width % kind.block == 0]
-        return [name for name, kind in TYPES.items() if kind.block == 256 or name == "Q8_0"]
+        return [name for name, kind in TYPES.items() if width % kind.block == 0]
 
-    def _menu(self, tensor: str, cost: float) -> Menu:
+    def _menu(self, tensor: str, noise_cost: float, measured: Sensitivities) -> Menu:
+        """`noise_cost` is for a unit of noise in its weights."""
         kinds = self._kinds(tensor)
+        costs = noise_cost * np.array([GGML_NOISE[kind] for kind in kinds])
+        for piece in self.by_tensor[tensor]:
+            if own := measured.grouped.get(piece.layer):
+                share = len(piece.rows) / self.outputs[piece.layer]
+                costs += share * np.array([own.activations[TYPES[kind].block] for kind in kinds])
         sizes = [[self.source.tensor_bytes(tensor, kind)] for kind in kinds]
-        return Menu(cost * np.array([GGML_NOISE[kind] for kind in kinds]), np.array(sizes, float))
+        return Menu(costs, np.array(sizes, float))
 
-    def _costs(self, measured: Sensitivities, structure: Structure) -> dict[str, float]:
-        """By tensor, of a unit of noise. What was not measured is taken to be typical."""
-        sizes = {own: len(own.rows) * self.source.shape(own.tensor)[1] for own in self.pieces}
-        weights: Counter[str] = Counter()
-        for piece, size in sizes.items():
-            weights[piece.layer] += size
-        per_weight = {n: cost / weights[n] for n, cost in measured.unmixed.items() if weights[n]}
+    def _noise_costs(self, measured: Sensitivities, structure: Structure) -> dict[str, float]:
+        """By tensor. What was not measured is taken to be typical."""
+        widths = {piece.layer: self.source.shape(piece.tensor)[1] for piece in self.pieces}
+        weights = {layer: self.outputs[layer] * width for layer, width in widths.items()}
+        grouped = {layer: own for layer, own in measured.grouped.items() if layer in weights}
+        per_weight = {layer: own.weights / weights[layer] for layer, own in grouped.items()}
         typical = statistics.median(per_weight.values() or [1.0])
         for site in (site for site in structure.sites if site.kin in measured.experts):
             per_weight |= dict.fromkeys(site.linears, measured.experts[site.kin])
-        for name, profile in measured.profiles.items():  # of the embeddings
-            inflation = GPTQ_INFLATION if name == structure.head else 1
-            lookups = inflation * profile.lookups / 2 / max(weights[name], 1)
-            per_weight[name] = per_weight.get(name, 0) + lookups
+        for layer in measured.profiles.keys() & weights:  # the embeddings
+            inflation = GPTQ_INFLATION if layer == structure.head else 1
+            lookups = inflation * measured.profiles[layer].lookups / 2 / weights[layer]
+            per_weight[layer] = per_weight.get(layer, 0) + lookups
         costs = dict.fromkeys(self.tensors, 0.0)
-        for piece, size in sizes.items():
+        for piece in self.pieces:
             guess = typical * (END_GUESS if piece.tensor in (EMBEDDING, HEAD) else 1)
-            costs[piece.tensor] += size * per_weight.get(piece.layer, guess)
+            cost = per_weight.get(piece.layer, guess)
+            costs[piece.tensor] += cost * len(piece.rows) * widths[piece.layer]
         return costs

@@ -56,7 +56,7 @@ def quantize_gguf(
     """
     data = list(data) if isinstance(data, Iterator) else data  # it is read twice
     kept = None if measurements is None else resolved(measurements)
-    inputs = [Path(data)] if isinstance(data, Path) or _names_a_file(data) else []
+    inputs = [Path(data)] if isinstance(data, str | Path) and os.path.exists(data) else []
     job = GgufJob(Path(source).expanduser(), inputs, kept, seq_len, seed, resume, overwrite)
 
     def calibrate(
@@ -67,10 +67,6 @@ def quantize_gguf(
     targets = {resolved(output): make_target(size, bits, type, seed)}
     ((path, loss, _),) = job.run(targets, calibrate, lambda: data, open_device(device))
     return {"bytes": path.stat().st_size, "held_out": loss}
-
-
-def _names_a_file(data: object) -> bool:
-    return isinstance(data, str) and os.path.exists(data)
 
 
 def make_target(size: int | str | None, bits: float | None, mix: str | None, seed: int) -> Target:

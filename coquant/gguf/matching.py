@@ -43,7 +43,7 @@ def find_pieces(source: FloatFile, model: PreTrainedModel, structure: Structure)
     for depth, block in enumerate(structure.blocks):
         copy = float_copy(model.get_submodule(block.name), cpu)
         names = [name for site in block.sites for name in site.linears]
-        weights = {name: copy.get_submodule(block.local(name)).weight for name in names}
+        weights = {name: copy.get_parameter(f"{block.local(name)}.weight") for name in names}
         tensors = [name for name in source.tensors if name.startswith(f"blk.{depth}.")]
         pieces += _match(source, weights, tensors, depth, model.dtype)
     for name in filter(None, (structure.head, *structure.embeddings)):
@@ -51,7 +51,7 @@ def find_pieces(source: FloatFile, model: PreTrainedModel, structure: Structure)
         is_untied_head = name == structure.head and HEAD in source.tensors
         if name == structure.head or layer is model.get_input_embeddings():
             tensors = [HEAD if is_untied_head else EMBEDDING]
-            weights = {name: layer.weight.detach()}
+            weights = {name: layer.get_parameter("weight")}
             pieces += _match(source, weights, tensors, len(structure.blocks), model.dtype)
 
     reasons = {name: _obstacle(source, name) for name in {piece.tensor for piece in pieces}}
@@ -106,7 +106,7 @@ def _match(
 
 
 def _keys(rows: Tensor) -> Iterator[int]:
-    return (hash(row.tobytes()) for row in rows.contiguous().view(torch.uint8).numpy())
+    return (hash(row.tobytes()) for row in rows.detach().contiguous().view(torch.uint8).numpy())
 
 
 def _unmappable(source: FloatFile, name: str) -> ValueError:

@@ -2,6 +2,7 @@
 
 import filecmp
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from coquant.checkpoint.publishing import commit
+from coquant.formats.ggml import TYPES, rounded_activations
 from coquant.gguf.budget import TypePlan
 from coquant.gguf.matching import Piece
 from coquant.gguf.quantizer import GgufQuantizer, Rounded
 from coquant.models.install import Packed
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.job.resuming import HeldOut, Loss, ResumableRun, identity_of
+from coquant.quantize.loss import InputRounding
 
 
 class GgufWorkspace(ResumableRun[GgufQuantizer, TypePlan, Rounded]):
@@ -43,9 +46,7 @@ class GgufWorkspace(ResumableRun[GgufQuantizer, TypePlan, Rounded]):
 
     def _publish(self, quantizer: GgufQuantizer) -> None:
         plan, source = self._plan_from(self._read("run")["plan"]), quantizer.budget.source
-        by_tensor: dict[str, list[Piece]] = {}
-        for piece in quantizer.budget.pieces:
-            by_tensor.setdefault(piece.tensor, []).append(piece)
+        by_tensor = quantizer.budget.by_tensor
 
         def packed(tensor: str) -> Tensor:
             places = torch.cat([piece.places for piece in by_tensor[tensor]])
@@ -70,6 +71,14 @@ class GgufWorkspace(ResumableRun[GgufQuantizer, TypePlan, Rounded]):
         if stage == len(quantizer.structure.blocks):  # the ends run in the model's own type
             weights = {name: own.to(quantizer.model.dtype) for name, own in weights.items()}
         return Packed(weights)
+
+    def _input_rounding(self, quantizer: GgufQuantizer) -> InputRounding:
+        types = self._read("run")["plan"]["types"]
+        return {
+            layer: partial(rounded_activations, block=TYPES[types[pieces[0].tensor]].block)
+            for layer, pieces in quantizer.pieces.items()
+            if layer not in quantizer.structure.embeddings
+        }
 
     def _shard(self, stage: int) -> Path:
         return self.folder / f"stage-{stage}.safetensors"

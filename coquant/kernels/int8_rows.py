@@ -5,6 +5,7 @@ rows get the same mixing, which keeps their dot products and leaves no outlier t
 error is then about 1% of `|left row| |right row| / √width`.
 """
 
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, Self
 
@@ -37,7 +38,8 @@ class Int8Rows(NamedTuple):
         return Int8Rows(self.codes[rows], self.steps[rows])
 
 
-class Int8Weight(NamedTuple):
+@dataclass(frozen=True)
+class Int8Weight:
     """A product's right side, in the layout of formats/packing.py."""
 
     tiles: Tensor

@@ -1,6 +1,7 @@
 """Lets a float model's large linears multiply in int8 for a while, on a CPU. That moves its
 predictions by a KL of about 0.01, which is harmless for its statistics and for its own text."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -36,7 +37,9 @@ def _is_plain_linear(layer: nn.Module) -> bool:
 def int8_linears(module: nn.Module) -> Iterator[None]:
     """Each weight is rounded at its first use, and takes a byte more until the block ends."""
     layers = large_linears(module)
-    if (size := sum(layer.weight.numel() for layer in layers)) and size > available_memory() / 2:
+    if (
+        size := sum(math.prod(features(layer)) for layer in layers)
+    ) and size > available_memory() / 2:
         warnings.warn(
             f"An int8 copy of the weights would take {size / 1e9:.1f} GB, over half of the free "
             "memory, so the float ones are used. That is very slow if they do not fit either. With "

@@ -21,6 +21,7 @@ from coquant.structure.parts import Batch
 from coquant.structure.watching import evaluating
 
 Stages = Callable[[int], Packed]  # what each block became, and after the last block the ends
+InputRounding = Mapping[str, Callable[[Tensor], Tensor]]  # by linear
 
 
 @torch.no_grad()
@@ -31,6 +32,7 @@ def held_out_loss(
     folder: Path,
     kinds: Mapping[str, list[Tensor]] | None = None,
     seen: Sequence[Batch] = (),
+    rounding: InputRounding | None = None,
 ) -> dict[str, float]:
     """As `evaluate` would give it for the whole model on `windows`, or with none on all of `kinds`.
     Each kind of text adds its KL, under `KL_ON` and its name. Runs of tokens that
@@ -42,13 +44,16 @@ def held_out_loss(
     blocks = runner.structure.blocks
     batches = [own if isinstance(own, Batch) else Batch.of_tokens(own[None]) for own in texts]
     quantized = replace(runner, model=_with_ends(runner, stages(len(blocks))))
+    rounding = rounding or {}
+    if (head := runner.structure.head) and head in rounding:
+        _round_input(quantized.model.get_submodule(head), rounding[head])
     runners = {"float": runner, "quantized": quantized}
     stores = {name: HiddenStates(folder / name) for name in runners}
     for store in stores.values():
         store.folder.mkdir(exist_ok=True)
     with evaluating(runner.model), evaluating(quantized.model):
         for depth in tqdm(range(len(blocks)), "Measuring the loss", delay=2):
-            copies = runner.copy(depth), _packed_block(quantized, depth, stages(depth))
+            copies = runner.copy(depth), _packed_block(quantized, depth, stages(depth), rounding)
             for (name, own), copy in zip(runners.items(), copies, strict=True):
                 own.advance(depth, copy, batches, stores[name])
                 if depth not in runner.lasting:
@@ -80,11 +85,20 @@ def _with_ends(runner: BlockRunner, packed: Packed) -> nn.Module:
     return twin
 
 
-def _packed_block(runner: BlockRunner, depth: int, packed: Packed) -> nn.Module:
+def _packed_block(
+    runner: BlockRunner, depth: int, packed: Packed, rounding: InputRounding
+) -> nn.Module:
     block, copy = runner.structure.blocks[depth], runner.copy(depth)
     for name, weight in packed.weights.items():
-        install_weight(copy.get_submodule(block.local(name)), weight.float(), (), runner.device)
+        layer = copy.get_submodule(block.local(name))
+        install_weight(layer, weight.float(), (), runner.device)
+        if name in rounding:
+            _round_input(layer, rounding[name])
     for name, codec in packed.codecs.items():
         if name.startswith(f"{block.name}."):
             attach_codec(copy.get_submodule(block.local(name)), codec.to(runner.device))
     return copy
+
+
+def _round_input(layer: nn.Module, rounded: Callable[[Tensor], Tensor]) -> None:
+    layer.register_forward_pre_hook(lambda _, inputs: rounded(inputs[0]))

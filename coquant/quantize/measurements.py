@@ -21,12 +21,22 @@ from coquant.quantize.capture.moments import Moments
 from coquant.quantize.capture.observer import BlockStatistics, SiteStatistics
 from coquant.solver.costs import Profile, Remainder
 from coquant.solver.curvature import Curvature
+from coquant.solver.grouped_costs import GroupedCosts
 from coquant.tensor.subspace_tensor import code_version
 
 Value = TypeVar("Value")
 
 # Besides tensors and plain data, a file can hold only these, so reading one runs no code.
-_KINDS = (BlockStatistics, Curvature, Sensitivities, Moments, Profile, Remainder, SiteStatistics)
+_KINDS = (
+    BlockStatistics,
+    Curvature,
+    GroupedCosts,
+    Sensitivities,
+    Moments,
+    Profile,
+    Remainder,
+    SiteStatistics,
+)
 
 
 class Measurements:

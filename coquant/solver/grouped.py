@@ -10,13 +10,11 @@ import torch
 from torch import Tensor
 
 from coquant.formats.ggml import Blocks, GgmlType
-from coquant.solver.curvature import Curvature
-from coquant.solver.factors import DAMPING, Factors, factorise, making_up, sampling_damping
+from coquant.solver.factors import DAMPING, Factors, factorise, making_up
 from coquant.solver.scalar import ScalarGrid
 
 GROUP = 32  # the widest of any type
 _LAZY = 256  # inputs that receive the earlier errors in one product
-_PEAK = 5.5  # the largest square among 32 unit Gaussians
 # Where a group's extreme weight is tried, in levels beyond the outermost one.
 _REACHES = torch.linspace(-1.25, 0.625, 8)
 _REACHES_WITH_OFFSETS = torch.linspace(-0.4, 0.5, 5)
@@ -74,12 +72,13 @@ class GroupRounder:
             return torch.arange(width, device=device), None
         if group not in self._factored:
             self._factored.clear()  # frees its memory first
-            order = _order(self.hessian.diag(), group)
+            order = group_order(self.hessian.diag(), group)
             self._factored[group] = order, factorise(self.hessian, order, self.damping)
         return self._factored[group]
 
 
-def _order(energy: Tensor, group: int) -> Tensor:
+def group_order(energy: Tensor, group: int) -> Tensor:
+    """Of the inputs, by falling energy, with each group kept together."""
     by_group = energy.view(-1, group)
     groups = by_group.sum(1).argsort(descending=True, stable=True)
     inside = by_group[groups].argsort(dim=1, descending=True, stable=True)
@@ -172,18 +171,3 @@ class _Search:
         if isinstance(levels := self.kind.levels, range):  # which is faster than the table
             return x.round().clamp_(levels[0], levels[-1])
         return self.grid.nearest(x)
-
-
-def grouped_costs(
-    hessian: Tensor, tokens: int, weights: list[Tensor], curvatures: list[Curvature]
-) -> list[float]:
-    """Of each linear's rounding: nats for a unit of the noise that a type leaves on Gaussians. A
-    group's noise follows its largest weight, and GPTQ leaves each input's conditional variance."""
-    order = _order(hessian.diag(), GROUP)
-    variances = factorise(hessian, order, sampling_damping(len(hessian), tokens)).variances
-    by_group = variances[order.argsort()].view(-1, GROUP).sum(1)
-    costs = []
-    for weight, curvature in zip(weights, curvatures, strict=True):
-        peaks = weight.unflatten(1, (-1, GROUP)).abs().amax(2).to(by_group)
-        costs.append(float(curvature.rounding_cost @ peaks.square() @ by_group) / _PEAK / 2)
-    return costs

@@ -10,6 +10,7 @@ from gguf_files.converting import convert, read, reopened, tiny_model
 import coquant
 from coquant.gguf.opening import open_model
 from coquant.gguf.workspace import GgufWorkspace
+from coquant.models.linears import LINEAR_TYPES
 from coquant.quantize.job import resuming
 from helpers import distance, logits, tokens
 
@@ -19,6 +20,17 @@ QUICK = "--samples", 4, "--seq-len", 64
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):
     return convert(tiny_model("Llama 3"), tmp_path_factory.mktemp("gguf") / "float.gguf")
+
+
+def with_8_bit_inputs(model):
+    def rounded(_, inputs):
+        kind = gguf.GGMLQuantizationType.Q8_0
+        return torch.from_numpy(gguf.dequantize(gguf.quantize(inputs[0].numpy(), kind), kind))
+
+    for layer in model.modules():
+        if isinstance(layer, LINEAR_TYPES):
+            layer.register_forward_pre_hook(rounded)
+    return model
 
 
 @pytest.mark.parametrize(
@@ -53,7 +65,8 @@ def test_every_row_returns_to_its_place_and_the_rest_is_copied(
     assert {name for name in fields if fields[name] != old_fields.get(name)} == added
 
     ids = torch.stack([row for rows in measure.call_args.args[4].values() for row in rows])
-    p, q = (logits(reopened(own, model), ids)[:, :-1].log_softmax(-1) for own in (source, output))
+    models = reopened(source, model), with_8_bit_inputs(reopened(output, model))
+    p, q = (logits(own, ids)[:, :-1].log_softmax(-1) for own in models)
     kl = float((p.exp() * (p - q)).sum(-1).mean())
     assert result["held_out"]["kl"] == pytest.approx(kl, rel=0.1)
 
@@ -88,6 +101,17 @@ def test_a_type_keeps_llama_cpps_choices(tmp_path):
         assert types[f"blk.{depth}.attn_q.weight"] == "Q4_K"
     assert (types["output.weight"], types["token_embd.weight"]) == ("Q6_K", "Q4_K")
     assert fields["general.file_type"][1] == gguf.LlamaFileType.MOSTLY_Q4_K_M
+
+
+def test_an_input_with_an_outlier_gets_short_blocks_and_the_loss_counts_it(tmp_path):
+    model = tiny_model("Llama 2", 256, num_hidden_layers=1)
+    model.model.norm.weight.data[7] *= 200
+    model.lm_head.weight.data[:, 7] /= 200
+    source, settings = convert(model, tmp_path / "in.gguf"), {"samples": 8, "seq_len": 64}
+    stock = coquant.quantize_gguf(source, tmp_path / "stock.gguf", type="Q5_K_M", **settings)
+    ours = coquant.quantize_gguf(source, tmp_path / "ours.gguf", size=stock["bytes"], **settings)
+    assert "K" not in read(tmp_path / "ours.gguf")[0]["output.weight"]
+    assert ours["held_out"]["kl"] < stock["held_out"]["kl"] / 3
 
 
 def test_each_size_is_filled_and_the_larger_loses_less(source, tmp_path, capsys):

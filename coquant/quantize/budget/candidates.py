@@ -11,6 +11,7 @@ from coquant.quantize.budget.options import SIZES, SiteOptions, width_pairs
 from coquant.quantize.budget.plan import Widths
 from coquant.recipes import Recipe
 from coquant.solver.costs import Profile
+from coquant.solver.grouped_costs import GroupedCosts
 from coquant.structure.parts import Site, Structure
 
 Shape = tuple[int, int]  # the width of the high subspace, and the reflector's rank
@@ -24,7 +25,7 @@ class Sensitivities:
 
     profiles: dict[str, Profile] = field(default_factory=dict)  # by site
     experts: dict[str, float] = field(default_factory=dict)  # by expert group, for one weight
-    unmixed: dict[str, float] = field(default_factory=dict)  # by linear, in place of a profile
+    grouped: dict[str, GroupedCosts] = field(default_factory=dict)  # by linear, for a GGUF file
     predictions: int = 0  # that the costs are summed over; an encoder makes none
 
 

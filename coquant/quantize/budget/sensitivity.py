@@ -28,7 +28,8 @@ from coquant.quantize.sites import float_linear, seeded
 from coquant.recipes import Recipe
 from coquant.solver.costs import Profile
 from coquant.solver.curvature import Curvature
-from coquant.solver.grouped import GROUP, grouped_costs
+from coquant.solver.grouped import GROUP
+from coquant.solver.grouped_costs import grouped_costs
 from coquant.structure.parts import Batch, Site, placeholders
 from coquant.structure.watching import is_decoder
 from coquant.system.allocator import return_free_memory
@@ -263,8 +264,8 @@ class _BackwardPass:
             moments = Moments((site.width,), inputs.device)
             moments.add(inputs)
             hessian = moments.about(torch.zeros_like(moments.mean))
-            costs = grouped_costs(hessian, len(inputs), weights, curvatures)
-            self.measured.unmixed |= dict(zip(site.linears, costs, strict=True))
+            costs = grouped_costs(inputs, hessian, weights, curvatures)
+            self.measured.grouped |= dict(zip(site.linears, costs, strict=True))
 
 
 def _products(weight: Tensor, device: torch.device) -> tuple[Product, Product]:

@@ -28,7 +28,7 @@ from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.job.processes import Team
 from coquant.quantize.job.resources import check_resources
 from coquant.quantize.loop import AnyPlan, Loop, Solved
-from coquant.quantize.loss import held_out_loss
+from coquant.quantize.loss import InputRounding, held_out_loss
 from coquant.structure.parts import Batch
 from coquant.tensor.subspace_tensor import code_version
 
@@ -68,6 +68,10 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
     @abstractmethod
     def _read_stage(self, quantizer: AnyLoop, stage: int) -> Packed:
         """From the output, so that what is measured is what was written."""
+
+    def _input_rounding(self, _quantizer: AnyLoop) -> InputRounding:
+        """For weights that do not round their own inputs."""
+        return {}
 
     def check_apart_from(self, measurements: Path | None) -> None:
         kept = measurements and resolved(measurements)
@@ -169,7 +173,8 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
         if not windows and not kinds:
             return "calibration used all of the text"
         stages = partial(self._read_stage, quantizer)
-        loss = held_out_loss(runner, stages, windows, self.folder, kinds, seen=quantizer.batches)
+        seen, rounding = quantizer.batches, self._input_rounding(quantizer)
+        loss = held_out_loss(runner, stages, windows, self.folder, kinds, seen, rounding)
         return loss | {ON_OWN_TEXT: not windows}
 
     def _finish(self, _loss: Loss) -> None:
