@@ -57,6 +57,13 @@ class FloatFile:
         field = self.reader.get_field(f"{self.architecture}.{key}")
         return default if field is None else int(np.max(field.contents()))
 
+    def name_of(self, key: str) -> str:
+        """llama.cpp's name for one of transformers' weights, or an empty one."""
+        gguf = self.library
+        number = {name: n for n, name in gguf.MODEL_ARCH_NAMES.items()}[self.architecture]
+        names = gguf.get_tensor_name_map(number, self.setting("block_count"))
+        return names.get_name(key, try_suffixes=(".weight", ".bias")) or ""
+
     def shape(self, name: str) -> tuple[int, int]:
         """Rows and width. A stack of experts counts as one matrix."""
         width = int(self.tensors[name].shape[0])

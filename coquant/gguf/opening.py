@@ -48,7 +48,8 @@ def open_model(source: FloatFile) -> tuple[PreTrainedModel, PreTrainedTokenizerB
             f"transformers cannot open {source.path}, whose architecture is "
             f"{source.architecture}: {error}. Use llama-quantize for it."
         ) from error
-    if absent := sorted([*loading["missing_keys"], *(k for k, *_ in loading["mismatched_keys"])]):
+    misshapen = [key for key, *_ in loading["mismatched_keys"] if not _reload(source, model, key)]
+    if absent := sorted([*loading["missing_keys"], *misshapen]):
         raise ValueError(
             f"transformers finds no {absent[0]} in {source.path}, so its architecture, "
             f"{source.architecture}, cannot be mapped back exactly. Use llama-quantize for it."
@@ -63,6 +64,16 @@ def _config(source: FloatFile, path: Path) -> PreTrainedConfig:
         if hasattr(config, attribute) and source.setting(key):
             setattr(config, attribute, source.setting(key))
     return config
+
+
+def _reload(source: FloatFile, model: PreTrainedModel, key: str) -> bool:
+    """transformers gives some weights of one row, such as a shared expert's gate, a dimension too
+    many. Returns whether this was one."""
+    name, weight = source.name_of(key), model.get_parameter(key)
+    if name not in source.tensors or not source.shape(name) == weight.shape == (1, weight.numel()):
+        return False
+    weight.data.copy_(source.rows(name))
+    return True
 
 
 def _exact_dtype(source: FloatFile) -> torch.dtype:

@@ -10,7 +10,6 @@ from transformers import AutoModelForCausalLM
 
 from helpers import tiny
 
-ARCHITECTURES = {"llama": "llama", "gpt2": "gpt2", "qwen2": "qwen2", "qwen3_moe": "qwen3moe"}
 TEMPLATE = "{% for message in messages %}{{ message.content }}\n{% endfor %}"
 
 
@@ -24,7 +23,7 @@ def tiny_model(family, width=64, **settings):
 
 def tensors_of(model):
     """By llama.cpp's names."""
-    config, architecture = model.config, ARCHITECTURES[model.config.model_type]
+    config, architecture = model.config, model.config.model_type.replace("_", "")
     number = next(key for key, name in gguf.MODEL_ARCH_NAMES.items() if name == architecture)
     names, tensors = gguf.get_tensor_name_map(number, config.num_hidden_layers), {}
     for name, tensor in model.named_parameters():
@@ -46,7 +45,7 @@ def tensors_of(model):
 
 def convert(model, path, dtype=torch.float16, edit=lambda writer, tensors: None):
     config, tensors = model.config, tensors_of(model)
-    writer = gguf.GGUFWriter(path, ARCHITECTURES[config.model_type])
+    writer = gguf.GGUFWriter(path, config.model_type.replace("_", ""))
     writer.add_name("tiny")
     writer.add_context_length(config.max_position_embeddings)
     writer.add_embedding_length(config.hidden_size)
@@ -60,10 +59,13 @@ def convert(model, path, dtype=torch.float16, edit=lambda writer, tensors: None)
         writer.add_head_count_kv(config.num_key_value_heads)
         writer.add_layer_norm_rms_eps(config.rms_norm_eps)
         writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
-    if config.model_type == "qwen3_moe":
+    if config.model_type == "qwen2_moe":
+        writer.add_expert_shared_feed_forward_length(config.shared_expert_intermediate_size)
+    if config.model_type.endswith("_moe"):
         writer.add_expert_count(config.num_experts)
         writer.add_expert_used_count(config.num_experts_per_tok)
         writer.add_expert_feed_forward_length(config.moe_intermediate_size)
+    if config.model_type == "qwen3_moe":
         writer.add_key_length(config.head_dim)
         writer.add_value_length(config.head_dim)
     writer.add_tokenizer_model("gpt2")

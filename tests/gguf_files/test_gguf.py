@@ -8,11 +8,12 @@ from cli.folders import run, tree
 from gguf_files.converting import convert, read, reopened, tiny_model
 
 import coquant
+from coquant.gguf.files import FloatFile
 from coquant.gguf.opening import open_model
 from coquant.gguf.workspace import GgufWorkspace
 from coquant.models.linears import LINEAR_TYPES
 from coquant.quantize.job import resuming
-from helpers import distance, logits, tokens
+from helpers import build, distance, logits, tokens
 
 QUICK = "--samples", 4, "--seq-len", 64
 
@@ -199,6 +200,18 @@ def test_a_weight_whose_inputs_were_reordered_is_refused(source, tmp_path, monke
     with pytest.raises(ValueError, match="llama cannot be mapped back.*layers.1.self_attn.o_proj"):
         coquant.quantize_gguf(source, tmp_path / "out.gguf")
     assert not tree(tmp_path)
+
+
+def test_a_shared_experts_gate_is_read_and_copied(tmp_path):
+    widths = {"moe_intermediate_size": 32, "shared_expert_intermediate_size": 96}
+    experts = {"num_experts": 4, "num_experts_per_tok": 2, "num_key_value_heads": 2}
+    model = build("qwen2_moe", vocab_size=258, **widths, **experts)
+    source = convert(model, tmp_path / "in.gguf", torch.float32)
+    assert distance(logits(open_model(FloatFile(source))[0]), logits(model)) < 1e-5
+    coquant.quantize_gguf(source, tmp_path / "out.gguf", tokens(), own_text=False)
+    types = read(tmp_path / "out.gguf")[0]
+    assert types["blk.0.ffn_gate_inp_shexp.weight"] == "F32"
+    assert "Q" in types["blk.0.ffn_up_shexp.weight"]
 
 
 def test_a_width_that_no_type_holds_stays_in_float(tmp_path):
