@@ -27,6 +27,7 @@ class Sensitivities:
     experts: dict[str, float] = field(default_factory=dict)  # by expert group, for one weight
     grouped: dict[str, GroupedCosts] = field(default_factory=dict)  # by linear, for a GGUF file
     predictions: int = 0  # that the costs are summed over; an encoder makes none
+    tokens: int = 0  # of the whole calibration
 
 
 def end_sites(model: nn.Module, structure: Structure) -> list[Site]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coquant.quantize.budget.candidates import Candidates
+from coquant.quantize.budget.candidates import Candidates, Sensitivities
 from coquant.quantize.budget.options import SiteOptions
 from coquant.quantize.budget.overhead import cache_bytes, file_overhead
 from coquant.quantize.budget.plan import Point
@@ -39,9 +39,12 @@ def check_predicts_tokens(structure: Structure) -> None:
 
 
 def loss_curve(
-    candidates: Candidates, blocks: list[SiteOptions], ends: list[SiteOptions], tokens: int
+    candidates: Candidates,
+    blocks: list[SiteOptions],
+    ends: list[SiteOptions],
+    measured: Sensitivities,
 ) -> list[Point]:
-    """At every quarter of a bit that the model can reach. The costs are sums over `tokens`."""
+    """At every quarter of a bit that the model can reach."""
     structure = candidates.structure
     menus = [option.menu for option in blocks]
     typical = sum(np.median(m.costs) for m in menus) / sum(np.median(m.usage[:, 0]) for m in menus)
@@ -51,8 +54,9 @@ def loss_curve(
     bits = 8 * block_bytes / structure.block_weights
     sizes = block_bytes + of_ends.sizes
     sizes += file_overhead(candidates.model, structure, candidates.ends)
-    kl = (of_blocks.costs + of_ends.costs) / tokens
+    kl = (of_blocks.costs + of_ends.costs) / measured.predictions
     kl *= np.interp(bits, list(_MEASURED_SHARE), list(_MEASURED_SHARE.values()))
+    kl *= _on_unseen_text(structure, measured.tokens)
     if not (kl > 0).all():
         return []
     return [
@@ -80,6 +84,12 @@ def bits_for(curve: list[Point], kl: float) -> float:
     losses = [-math.log(point.kl) for point in curve]
     bits = np.interp(-math.log(kl), losses, [point.bits for point in curve])
     return math.ceil(100 * bits) / 100
+
+
+def _on_unseen_text(structure: Structure, tokens: int) -> float:
+    """The fewer tokens there are for each input, the more the rounding fits their chance."""
+    widest = max(site.width for site in structure.sites)
+    return 0.65 + math.sqrt(min(max(widest / max(tokens, 1), 0.05), 4))
 
 
 def _totals(options: list[SiteOptions], prices: np.ndarray) -> _Totals:

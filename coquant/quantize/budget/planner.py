@@ -39,7 +39,7 @@ class Planner:
         ends = self.candidates.of_ends(measured)
         curve = []
         if measured.predictions and (measured.profiles or measured.experts):
-            curve = loss_curve(self.candidates, blocks, ends, measured.predictions)
+            curve = loss_curve(self.candidates, blocks, ends, measured)
         if self.recipe.is_sized:
             return self._plan_for_size(blocks, ends, curve)
         even = {site.name: even_plan(site, self.recipe) for site in self.sites}

@@ -55,7 +55,8 @@ def measure_sensitivities(
     chosen = _short_batches(batches) if has_loss else []
     if not (chosen and needs_sensitivities(recipe)):
         return Sensitivities()
-    return _BackwardPass(runner, chosen, recipe, store).run()
+    tokens = sum(batch.written.numel() for batch in batches if batch.written is not None)
+    return replace(_BackwardPass(runner, chosen, recipe, store).run(), tokens=tokens)
 
 
 def needs_sensitivities(recipe: Recipe) -> bool:
