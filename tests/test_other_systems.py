@@ -65,6 +65,7 @@ def system(request, monkeypatch):
         fsync(descriptor)
 
     monkeypatch.setattr(Path, "read_text", without_proc)
+    monkeypatch.setattr("platform.libc_ver", lambda: ("", ""))
     monkeypatch.setattr(ctypes, "CDLL", lambda _: object())  # with no renameat2
     if request.param == "Windows":
         monkeypatch.setattr(ctypes, "CDLL", raising(TypeError("None is not a library")))

@@ -14,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 from transformers import AutoModelForImageTextToText, AutoProcessor
 
-from bench.lib.common import conditions, publish, table
+from bench.lib.common import checkpoint_bytes, conditions, publish, table
 from bench.lib.peers.torchao_int4 import TORCHAO
 from bench.lib.provenance import stored
 from bench.lib.variants import (
@@ -66,9 +66,10 @@ def main() -> None:
     processor.save_pretrained(source)
     whole = sum(parameter.nbytes for parameter in original.parameters())
 
-    ours = quantized(source, images[::2], int(0.29 * whole), stored(options.work, "packed"))
+    packed = stored(options.work, "packed")
+    ours = quantized(source, images[::2], int(0.29 * whole), packed)
     its = packed_by_torchao(copy.deepcopy(original), TORCHAO[INT4]())
-    sizes = {"CoQuant": megabytes(ours), INT4: megabytes(its)}
+    sizes = {"CoQuant": f"{checkpoint_bytes(packed) / 1e6:.1f}", INT4: megabytes(its)}
     models = {"CoQuant": ours, INT4: int4_in_floats(its, original.float())}
     chat = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text": QUESTION}]}]
     prompt = processor.apply_chat_template(chat, add_generation_prompt=True)

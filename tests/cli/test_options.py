@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM
 
 import coquant
 from coquant.cli import main
-from coquant.recipes import OVERRIDES
+from coquant.recipes import OVERRIDES, SIZING
 from helpers import logits
 
 OWN_CODE = """
@@ -46,7 +46,7 @@ def test_every_override_gives_what_python_gives(float_folder, data, text, tmp_pa
         "seed": 5,
         "activation_bits": 6,
     }
-    assert overrides.keys() == OVERRIDES.keys() - {"bits", "size"}  # see test_sizes.py
+    assert overrides.keys() == OVERRIDES.keys() - {*SIZING}  # see test_sizes.py and test_plan.py
     flags = "--low-bits 3 --high-bits 7 --high-fraction .25 --objective weight --no-kv-cache"
     flags += " --head-bits none --seed 5 --activation-bits 6 --recipe paper"
     assert run("quantize", float_folder, "-o", tmp_path, *data, *flags.split()) == 0

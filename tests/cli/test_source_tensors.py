@@ -12,7 +12,7 @@ from transformers.models.llama.modeling_llama import LlamaMLP
 
 import coquant
 from coquant.checkpoint.configs import read_config
-from coquant.cli import quantizing
+from coquant.cli import calibrating
 from coquant.cli.opening import open_model
 from coquant.quantize.job.source import open_source
 from helpers import build, distance, logits, quantized, tiny
@@ -159,7 +159,7 @@ def test_unused_tensors_are_named_before_the_work(
     source = float_source(tmp_path / "source", tokenizer, build("ernie4_5_moe", **sizes))
     extra = ["model.mtp_block.0.a.weight", "model.layers.2.a", "v_head.weight", "a.inv_freq"]
     edit_weights(source, lambda tensors: tensors.update({name: torch.ones(5) for name in extra}))
-    monkeypatch.setattr(quantizing, "prepare", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(calibrating, "prepare", lambda *_, **__: 1 / 0)
     assert quantize(source, tmp_path / "out") == 2
     said = capsys.readouterr().err
     assert "3 of the tensors in its files (15 values)" in said and "(MTP)" in said

@@ -68,7 +68,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(packed_llama):
     page.feed(render_report(packed_llama, name))
     assert name in page.text and "script" not in dict(page.tags)
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
-    assert len(sources) == 4 and all(source.startswith("data:image/svg") for source in sources)
+    assert len(sources) == 5 and all(source.startswith("data:image/svg") for source in sources)
     for site, errors in Packed.of(packed_llama).errors.items():
         assert site in page.text and f"{errors['measured']:.2%}" in page.text
         assert 0.2 < errors["measured"] / errors["predicted"] < 2
