@@ -8,11 +8,18 @@ from cli.folders import run, tree
 from gguf_files.converting import convert, read, reopened, tiny_model
 
 import coquant
+from coquant.formats.ggml import TYPES
+from coquant.gguf.budget import Target, TypeBudget
 from coquant.gguf.files import FloatFile
+from coquant.gguf.matching import find_pieces
 from coquant.gguf.opening import open_model
 from coquant.gguf.workspace import GgufWorkspace
 from coquant.models.linears import LINEAR_TYPES
+from coquant.quantize.budget.candidates import Sensitivities
 from coquant.quantize.job import resuming
+from coquant.solver.grouped_costs import GroupedCosts
+from coquant.structure.parts import Batch
+from coquant.structure.probe import probe
 from helpers import build, distance, logits, tokens
 
 QUICK = "--samples", 4, "--seq-len", 64
@@ -104,7 +111,7 @@ def test_a_type_keeps_llama_cpps_choices(tmp_path):
     assert fields["general.file_type"][1] == gguf.LlamaFileType.MOSTLY_Q4_K_M
 
 
-def test_an_input_with_an_outlier_gets_short_blocks_and_the_loss_counts_it(tmp_path):
+def test_the_budget_spares_an_input_with_an_outlier(tmp_path):
     model = tiny_model("Llama 2", 256, num_hidden_layers=1)
     model.model.norm.weight.data[7] *= 200
     model.lm_head.weight.data[:, 7] /= 200
@@ -113,6 +120,18 @@ def test_an_input_with_an_outlier_gets_short_blocks_and_the_loss_counts_it(tmp_p
     ours = coquant.quantize_gguf(source, tmp_path / "ours.gguf", size=stock["bytes"], **settings)
     assert "K" not in read(tmp_path / "ours.gguf")[0]["output.weight"]
     assert ours["held_out"]["kl"] < stock["held_out"]["kl"] / 3
+
+
+def test_costly_activations_get_a_type_with_short_blocks(tmp_path):
+    model = tiny_model("Llama 2", 256, num_hidden_layers=1, intermediate_size=256)
+    source = FloatFile(convert(model, tmp_path / "in.gguf", torch.float32))
+    structure = probe(model, Batch.of_tokens(tokens(1, 4)))
+    budget = TypeBudget(source, find_pieces(source, model, structure), Target(bits=4.5))
+    costs = dict.fromkeys(budget.outputs, GroupedCosts(1, {32: 0, 256: 0}))
+    costs["model.layers.0.mlp.down_proj"] = GroupedCosts(1, {32: 0.1, 256: 1})
+    types = budget.plan(Sensitivities(grouped=costs), structure).types
+    assert TYPES[types["blk.0.ffn_down.weight"]].block == 32
+    assert TYPES[types["blk.0.ffn_up.weight"]].block == 256
 
 
 def test_each_size_is_filled_and_the_larger_loses_less(source, tmp_path, capsys):
