@@ -6,9 +6,10 @@ docs/results.md checks against real runs.
 """
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -157,8 +158,12 @@ class Workload:
         """Of the tokens that a site sees. Experts are taken to be chosen two at a time."""
         if not site.of_experts:
             return 1.0
-        experts = max(len(site.linears), sum(s.kin == site.kin for s in self.structure.sites))
+        experts = max(len(site.linears), self._kin_sizes[site.kin])
         return min(1.0, 2 / experts)
+
+    @cached_property
+    def _kin_sizes(self) -> Counter[str]:
+        return Counter(site.kin for site in self.structure.sites)
 
     def _all_sites(self) -> list[Site]:
         head = end_sites(self.model, self.structure)[: bool(self.structure.head)]
