@@ -26,8 +26,7 @@ from coquant.quantize.job.processes import ALONE, Team
 from coquant.quantize.job.source import check_is_float, fits_in_memory, open_source
 from coquant.quantize.own_text import writes_text
 from coquant.recipes import Recipe
-from coquant.structure.parts import Batch
-from coquant.structure.probe import probe
+from coquant.structure.probe import probe_without_data
 
 
 def add_calibration(add: Add) -> None:
@@ -85,7 +84,7 @@ class Job:
         options = self.options
         samples_now = options.data is None and options.own_text and writes_text(model)
         if samples_now:
-            structure = probe(model, Batch.of_tokens(torch.arange(4)[None]))
+            structure = probe_without_data(model)
             tokens = (options.samples or SAMPLES) * window_length(model, options.seq_len)
             self._begin(Workload(model, structure, tokens, tokens))
         calibration = prepare(

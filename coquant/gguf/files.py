@@ -34,7 +34,7 @@ class FloatFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.library = require("gguf", "gguf")
-        if path.is_dir() or not is_gguf(path):
+        if not is_gguf(path):
             raise ValueError(
                 f"{path} is no GGUF file, and a GGUF file is made from a float one. Convert a "
                 "transformers model with llama.cpp's script: python convert_hf_to_gguf.py FOLDER "

@@ -24,7 +24,7 @@ from coquant.quantize.job.processes import ALONE, Team
 from coquant.quantize.job.resuming import Loss
 from coquant.recipes import make_recipe
 from coquant.structure.parts import Batch
-from coquant.structure.probe import probe
+from coquant.structure.probe import probe_without_data
 
 # It is also given the folder that keeps measurements, if any, and a work folder.
 Calibrate = Callable[[PreTrainedModel, PreTrainedTokenizerBase, Path | None, Path], Calibration]
@@ -109,7 +109,7 @@ class GgufJob:
                 self._check_paths(workspace)
                 claims.enter_context(workspace.claim(resume=self.resume, overwrite=self.overwrite))
             model, tokenizer = open_model(source)
-            structure = probe(model, Batch.of_tokens(torch.arange(4)[None]))
+            structure = probe_without_data(model)
             pieces = find_pieces(source, model, structure)
             budgets = {output: TypeBudget(source, pieces, own) for output, own in targets.items()}
             work, kept = workspace.folder, self.measurements  # the last one's folder lasts longest

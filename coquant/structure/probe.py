@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.modeling_outputs import BaseModelOutput
@@ -39,6 +40,11 @@ def probe(model: nn.Module, batch: Batch) -> Structure:
         reasons = "".join(f" {name}: {why}." for name, why in list(structure.floats.items())[:3])
         raise ValueError(f"The model has no quantizable linear layer.{reasons}")
     return structure
+
+
+def probe_without_data(model: nn.Module) -> Structure:
+    """Of a language model, for the checks that come before it writes its own text."""
+    return probe(model, Batch.of_tokens(torch.arange(4)[None]))
 
 
 def _for_the_decoder(model: PreTrainedModel, batch: Batch, output: object) -> Batch:

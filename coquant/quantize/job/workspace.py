@@ -112,7 +112,7 @@ class Workspace(ResumableRun[Quantizer, Plan, Packed]):
         commit(self.folder / "shard", self.shards / name)
         return dict.fromkeys(tensors, name)
 
-    def _close(self, quantizer: Quantizer, digest: str) -> None:
+    def _close(self, quantizer: Quantizer) -> None:
         """Completes the stages' shards into a checkpoint."""
         model, record, stages = quantizer.model, quantizer.record(), quantizer.stages
         record["curve"] = self._read("run")["plan"]["curve"]
@@ -121,7 +121,7 @@ class Workspace(ResumableRun[Quantizer, Plan, Packed]):
             for key, entries in self._read(f"stage-{stage}").items():
                 merged[key] |= entries
         files = merged.pop("files")
-        rest = closing_tensors(model, record, merged | {"run": digest})
+        rest = closing_tensors(model, record, merged | {"run": self.digest})
         write_index(self.shards, files | self._write_shard(rest, stages, stages))
         write_configs(model, record["recipe"], self.shards, Origin.of_float(model).fingerprint)
         check_opens(self.shards, model)
@@ -134,7 +134,7 @@ class Workspace(ResumableRun[Quantizer, Plan, Packed]):
         """After a kill, some of the files may have moved already."""
         digest = self.digest
         if self._read("finished") is None:
-            self._close(quantizer, digest)
+            self._close(quantizer)
         if self._is_published(digest) and _run_in(self.shards) != digest:
             return
         moved = set(self._read("finished")["files"]) - names_in(self.shards)
