@@ -1,7 +1,8 @@
 """The few graph edits that the passes share."""
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch.fx import Graph, GraphModule, Node, map_arg
@@ -23,12 +24,20 @@ def writes_in_place(node: Node) -> bool:
 
 
 def arguments(node: Any) -> dict[str, Any]:
-    """An operator's arguments by name, defaults included."""
-    schema = schema_of(node.target).arguments
-    given = dict(zip((argument.name for argument in schema), node.args, strict=False))
-    return (
-        {argument.name: argument.default_value for argument in schema} | given | dict(node.kwargs)
-    )
+    return named_arguments(node.target, node.args, node.kwargs)
+
+
+def named_arguments(
+    operator: OpOverload, args: Sequence[object], kwargs: Mapping[str, object]
+) -> dict[str, Any]:
+    """All of an operator's arguments, defaults included."""
+    defaults = _defaults(operator)
+    return defaults | dict(zip(defaults, args, strict=False)) | dict(kwargs)
+
+
+@functools.cache
+def _defaults(operator: OpOverload) -> dict[str, object]:
+    return {argument.name: argument.default_value for argument in schema_of(operator).arguments}
 
 
 def fake_values(args: Any) -> tuple[Any, Any]:

@@ -4,6 +4,7 @@ The quantizer computes in float32, so a half-precision model loses one rounding 
 """
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -11,7 +12,6 @@ from torch.fx import GraphModule, Node
 
 from coquant.kernels import ops
 from coquant.passes.editing import arguments, calls, finish, is_call, writes_in_place
-from coquant.tensor.numbered import numbered_ops
 
 aten = torch.ops.aten
 _CASTS = (
@@ -20,31 +20,59 @@ _CASTS = (
     aten.clone.default,
     torch.ops.prims.convert_element_type.default,
 )
-Match = dict[str, Any] | None
+Prologue = dict[str, Any]  # the quantizer's new arguments, by name
+Match = Prologue | None
+Matcher = Callable[[Node, Node], Match]  # takes the two factors of the quantizer's input
+Condition = Callable[[Prologue, list[Node]], bool]  # also takes the nodes that would be folded
 
 
 def fuse_norms(module: GraphModule) -> int:
     """`gain * x * rsqrt(mean(x²) + epsilon)`, where only the quantizer reads it."""
-    return _fold(module, _match_norm)
+    return _fold(module, [_match_norm])
 
 
 def fuse_gated_activations(module: GraphModule) -> int:
     """`silu(gate) * x`, where only the quantizer reads it."""
-    return _fold(module, _match_gate)
+    return _fold(module, [_match_gate])
 
 
-def _fold(module: GraphModule, match: Callable[[Node, Node], Match]) -> int:
-    if any(writes_in_place(node) and node.users for node in module.graph.nodes):
-        return 0  # the operands might change between their old reader and the quantizer
+def fold_prologues(module: GraphModule, condition: Condition) -> int:
+    """Both of the above, for a back end that takes only some prologues."""
+    return _fold(module, [_match_norm, _match_gate], condition)
+
+
+def _fold(
+    module: GraphModule, matchers: list[Matcher], condition: Condition = lambda *_: True
+) -> int:
+    nodes = list(module.graph.nodes)
+    writes = dict(zip(nodes, accumulate(map(writes_in_place, nodes)), strict=True))  # so far
     folded = 0
-    for node in calls(module, ops.project_quantize.default, numbered_ops.project_quantize.default):
+    for node in calls(module, ops.project_quantize.default):
         given = arguments(node)
-        if given["gate"] is None and given["gain"] is None and len(given["x"].users) == 1:
-            found = next(filter(None, (match(*pair) for pair in _factors(given["x"]))), None)
-            if found and _shape(found["x"]) == _shape(given["x"]):
-                node.args, node.kwargs = tuple((given | found).values()), {}
-                folded += 1
+        if given["gate"] is not None or given["gain"] is not None or len(given["x"].users) > 1:
+            continue
+        matches = (match(*pair) for match in matchers for pair in _factors(given["x"]))
+        found = next(filter(None, matches), None)
+        if not found or _shape(found["x"]) != _shape(given["x"]):
+            continue
+        replaced = sorted(_between(given["x"], found))
+        # After a write, the quantizer might read other values than those nodes did.
+        if writes[replaced[0]] == writes[node] and condition(found, replaced):
+            node.args, node.kwargs = tuple((given | found).values()), {}
+            folded += 1
     return finish(module, folded)
+
+
+def _between(node: Node, prologue: Prologue) -> set[Node]:
+    """`node`, and all that computes it from the prologue's operands."""
+    if node in prologue.values():
+        return set()
+    sources = (source for source in node.all_input_nodes if _is_tensor(source))
+    return {node}.union(*(_between(source, prologue) for source in sources))
+
+
+def _is_tensor(node: Node) -> bool:
+    return isinstance(node.meta.get("val"), torch.Tensor)
 
 
 def _uncast(node: Any) -> Any:

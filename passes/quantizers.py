@@ -5,8 +5,7 @@ from operator import getitem
 from torch.fx import GraphModule, Node
 
 from coquant.kernels import ops
-from coquant.passes.editing import add, arguments, calls, finish, is_call, replace, writes_in_place
-from coquant.tensor.numbered import numbered_ops
+from coquant.passes.editing import add, arguments, calls, finish, replace, writes_in_place
 
 
 def insert_quantizers(module: GraphModule) -> int:
@@ -46,8 +45,6 @@ def share_quantizers(module: GraphModule) -> int:
 
 def _identity(node: Node) -> tuple[object, ...] | None:
     """All that a quantizer's codes depend on; None for any other node."""
-    if is_call(node, numbered_ops.project_quantize.default):
-        return tuple(arguments(node).values())
     if "coquant_site" not in node.meta or node.target != ops.project_quantize.default:
         return None
     given = arguments(node)

@@ -44,6 +44,12 @@ class CacheCodec(nn.Module):
     def form(self) -> CacheFormat:
         return CacheFormat(self.key_high, self.value_high, self.low_bits, self.high_bits, self.clip)
 
+    @property
+    def operands(self) -> tuple[Tensor | int, ...]:
+        """What tells an attention operator how the rows are packed."""
+        transforms = self.key_mean, self.key_basis, self.value_mean, self.value_basis
+        return *transforms, self.key_high, self.value_high, self.low_bits
+
     def row_bytes(self) -> tuple[int, int]:
         """Of one head's key, and of its value."""
         return (
@@ -83,10 +89,8 @@ class CacheCodec(nn.Module):
         causal: bool,
         sinks: Tensor | None = None,
     ) -> Tensor:
-        transforms = self.key_mean, self.key_basis, self.value_mean, self.value_basis
-        layout = self.key_high, self.value_high, self.low_bits
         return ops.attention.default(
-            query, keys, values, mask, *transforms, *layout, scale, softcap, causal, sinks
+            query, keys, values, mask, *self.operands, scale, softcap, causal, sinks
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

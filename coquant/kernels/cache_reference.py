@@ -2,6 +2,9 @@
 
 A buffer is `[batch, heads, capacity, row]`, and `lengths[b]` of its rows are in use before a step.
 So a step's shapes do not change as the cache fills, and taking tokens back only lowers `lengths`.
+
+With a `block_table`, int32 `[batch, pages]`, a buffer is `[all pages, heads, page size, row]`, and
+the table names each sequence's pages in order.
 """
 
 import torch
@@ -10,10 +13,16 @@ from torch import Tensor
 from coquant.kernels import reference
 
 
-def write_cache(buffer: Tensor, rows: Tensor, lengths: Tensor) -> None:
+def write_cache(
+    buffer: Tensor, rows: Tensor, lengths: Tensor, block_table: Tensor | None = None
+) -> None:
     """Writes `rows` `[batch, heads, tokens, row]` behind the rows that are in use."""
     positions = _positions(lengths, rows.shape[2])
-    buffer.scatter_(2, positions.expand_as(rows), rows)
+    if block_table is None:
+        buffer.scatter_(2, positions.expand_as(rows), rows)
+    else:
+        pages, offsets = _places(block_table, positions[:, 0, :, 0], buffer.shape[2])
+        buffer[pages, :, offsets] = rows.transpose(1, 2)
 
 
 def cache_attention(
@@ -33,10 +42,17 @@ def cache_attention(
     scale: float,
     softcap: float,
     sinks: Tensor | None = None,
+    block_table: Tensor | None = None,
 ) -> Tensor:
     """As `attention`, but query `i` of sequence `b` sees the rows up to `lengths[b] + i`, and only
     the last `window` of those unless that is zero. Without `lengths`, only `mask` hides rows.
     Without means and bases, the rows are floats."""
+    if block_table is not None:
+        if lengths is None:
+            raise RuntimeError("coquant: a block table needs lengths")
+        first = (lengths + 1 - window).clamp(min=0) if window else torch.zeros_like(lengths)
+        last = lengths + query.shape[2] - 1
+        keys, values = (_gathered(rows, block_table, first, last) for rows in (keys, values))
     if lengths is not None:
         age = _positions(lengths, query.shape[2]) - torch.arange(keys.shape[2], device=keys.device)
         seen = (age >= 0) & (age < (window or keys.shape[2]))
@@ -53,6 +69,20 @@ def cache_attention(
 def _positions(lengths: Tensor, tokens: int) -> Tensor:
     """Of a step's tokens: `[batch, 1, tokens, 1]`."""
     return (lengths[:, None] + torch.arange(tokens, device=lengths.device))[:, None, :, None]
+
+
+def _places(block_table: Tensor, positions: Tensor, page_size: int) -> tuple[Tensor, Tensor]:
+    """The pages of `positions` `[batch, count]`, and their offsets there."""
+    return block_table.gather(1, positions // page_size).long(), positions % page_size
+
+
+def _gathered(buffer: Tensor, block_table: Tensor, first: Tensor, last: Tensor) -> Tensor:
+    """Each sequence's pages, end to end. Rows outside `first` to `last` repeat those, since what
+    another sequence left there may be NaN."""
+    positions = torch.arange(block_table.shape[1] * buffer.shape[2], device=buffer.device)
+    positions = positions.clamp(first[:, None], last[:, None])
+    pages, offsets = _places(block_table, positions, buffer.shape[2])
+    return buffer[pages, :, offsets].transpose(1, 2)
 
 
 def _float_attention(

@@ -32,7 +32,7 @@ def expand_linear(x: Tensor, bias: Tensor | None, *operands: object) -> Tensor:
     )
 
 
-def fake_project_quantize(x: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+def _fake_project_quantize(x: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     scales = x.new_empty((*x.shape[:-1], 2), dtype=torch.float32)
     return x.new_empty(x.shape, dtype=torch.int8), scales
 
@@ -153,7 +153,7 @@ def _register() -> None:
     lines = Path(__file__).with_name("schemas.def").read_text().splitlines()
     schemas = ast.literal_eval(f"[{''.join(s for s in lines if not s.startswith('//'))}]")
     implementations: dict[str, tuple[Implementation, Implementation]] = {
-        "project_quantize": (reference.project_quantize, fake_project_quantize),
+        "project_quantize": (reference.project_quantize, _fake_project_quantize),
         "product": (reference.product, _fake_product),
         "linear": (expand_linear, expand_linear),
         "embedding": (reference.embedding, _fake_embedding),

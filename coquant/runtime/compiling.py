@@ -28,7 +28,7 @@ from coquant.models.mixin import Mixin, has_replaced_forward, mix_in, own_forwar
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
 from coquant.runtime.cuda_graphs import BlockRunner
 from coquant.runtime.forward import decoding_call, replayed_output
-from coquant.runtime.plain import are_packed_alike
+from coquant.runtime.plain import OpenWeight, PlainWeight, are_packed_alike
 from coquant.runtime.replay.errors import Unreplayable
 from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.user_code import user_hook
@@ -103,16 +103,17 @@ class _Graphs:
         if hook := user_hook(twin):
             warnings.warn(f"This model runs uncompiled, because {hook}.", stacklevel=2)
             return own_forward(twin)
-        blocks: dict[int, bool] = {}  # by id: whether the block's weights go by number
+        blocks: dict[int, type[PlainWeight]] = {}  # by id
         for stack in _stacks(twin):
-            blocks |= dict.fromkeys(map(id, stack), not are_packed_alike(stack))
+            kind = PlainWeight if are_packed_alike(stack) else OpenWeight
+            blocks |= dict.fromkeys(map(id, stack), kind)
         if not blocks:
             whole = copy.copy(twin)
             vars(whole)["forward"] = own_forward(whole)
             return CompiledBlock(whole, self.run)
         return own_forward(self._mirror(twin, blocks))
 
-    def _mirror(self, module: nn.Module, blocks: dict[int, bool]) -> nn.Module:
+    def _mirror(self, module: nn.Module, blocks: dict[int, type[PlainWeight]]) -> nn.Module:
         """Only the way down to the blocks is copied; every other module is the model's own."""
         if id(module) in blocks:
             block = copy.copy(module)

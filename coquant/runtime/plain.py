@@ -3,19 +3,20 @@ on each call, or to pickle when it is saved. The layers that own them stay as th
 own forward passes, hooks and adapters."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.fx.experimental.sym_node import DynamicInt
 
 from coquant._compat.pytorch import mark_dynamic, parameters_of
 from coquant.formats.transform import Transform
 from coquant.kernels.packed_linear import Codes, PackedLinear
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
-from coquant.tensor.numbered import Entry, numbered_ops
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, SubspaceQuantizedTensor
+
+_VARYING = {"low_codes": 1, "high_codes": 1, "reflector": 0, "reflector_scales": 1}  # dimensions
 
 
 class PlainWeight(nn.Module):
@@ -45,9 +46,6 @@ class PlainWeight(nn.Module):
         codes = Codes(self.low_codes, self.high_codes, self.scales, self.stored_bits)
         return PackedLinear(transform, self.grids, codes, self.site, self.reply_grids)
 
-    def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor:
-        return self.packed.multiply(x, bias)
-
     @classmethod
     def __torch_function__(
         cls,
@@ -66,44 +64,36 @@ class PlainWeight(nn.Module):
         )
 
 
-class NumberedWeight(PlainWeight):
-    """Shows a graph only two numbers: its own, and that of the first weight of its site. They are
-    the sizes of empty tensors, since only a size can be marked as varying."""
+class OpenWeight(PlainWeight):
+    """Leaves its stored widths, its split and its rank open, so that one graph serves blocks that
+    differ in those. A back end that needs one of them, as Triton does the widths, fixes it again."""
 
-    def __init__(
-        self, weight: SubspaceQuantizedTensor, site: str, firsts: dict[str, Tensor]
-    ) -> None:
+    def __init__(self, weight: SubspaceQuantizedTensor, site: str) -> None:
         super().__init__(weight, site)
-        self.entry = Entry(weight._packed)
-        self.own = torch.empty(0, self.entry.number, device=weight.device)
-        self.first = firsts.setdefault(site, self.own)
-        mark_dynamic(self.own, 1)
-
-    def multiply(self, x: Tensor, bias: Tensor | None) -> Tensor:
-        tokens = numbered_ops.project_quantize.default(x, self.first.shape[1], None, None, 0.0)
-        return numbered_ops.product.default(
-            *tokens, self.own.shape[1], bias, self.shape[0], x.dtype
-        )
+        self.high, self.stored_bits = DynamicInt(self.high), DynamicInt(self.stored_bits)
+        for name, dim in _VARYING.items():
+            if (tensor := getattr(self, name)) is not None:
+                setattr(self, name, tensor.detach())  # the mark must not reach the model's own
+                mark_dynamic(getattr(self, name), dim)
 
 
 def _linear(input: Tensor, weight: PlainWeight, bias: Tensor | None = None) -> Tensor:
-    return weight.multiply(input, bias)
+    return weight.packed.multiply(input, bias)
 
 
 def _embedding(input: Tensor, weight: PlainWeight, *_: object, **__: object) -> Tensor:
     return weight.packed.look_up(input, weight.dtype)
 
 
-def plain_copy(module: nn.Module, numbered: bool = False) -> nn.Module:
+def plain_copy(module: nn.Module, kind: type[PlainWeight] = PlainWeight) -> nn.Module:
     """The same tensors in a new tree of modules, whose packed weights are plain. Site ids become
     numbers in order, and so are the same for every block of a stack."""
     twin = copy_tree(module)
     sites: dict[str, str] = {}
-    plain = partial(NumberedWeight, firsts={}) if numbered else PlainWeight
     for layer in list(twin.modules()):
         if isinstance(weight := parameters_of(layer).get("weight"), SubspaceQuantizedTensor):
             del layer.weight
-            layer.weight = plain(weight, sites.setdefault(weight._format.site, str(len(sites))))
+            layer.weight = kind(weight, sites.setdefault(weight._format.site, str(len(sites))))
     return twin
 
 

@@ -94,7 +94,6 @@ class Plans:
         except Unreplayable as refusal:
             self.refusals[call.key] = str(refusal)
             raise
-        step.proxy.store(buffers, call.tokens)
         buffers.commit()
         self.steps[call.key] = step
         while len(self.steps) > 1 and self._are_too_many():

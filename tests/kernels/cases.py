@@ -104,3 +104,16 @@ def check_attention(backend, *sizes, device="cpu", **options):
     args = attention_arguments(*sizes, **options)
     got = backend.attention(*to(device, args)).cpu()
     torch.testing.assert_close(got, reference.attention(*args), rtol=1e-4, atol=2e-5)
+
+
+def paged(keys, values, lengths, size, window=0):
+    """The same rows in shuffled pages, side by side as vLLM keeps them, and their block table.
+    Rows that are not in use, or have left the window, are NaN."""
+    both, positions = torch.cat([keys, values], 3), torch.arange(keys.shape[2])
+    age = lengths[:, None] - positions
+    unused = (age <= 0) | (age >= (window or len(positions)))
+    both.masked_fill_(unused[:, None, :, None], 255 if both.dtype == torch.uint8 else torch.nan)
+    pages = both.transpose(1, 2).unflatten(1, (-1, size)).flatten(0, 1)
+    table = torch.randperm(len(pages))
+    shuffled = pages[table.argsort()].transpose(1, 2)
+    return *shuffled.split(keys.shape[3], 3), table.view(len(keys), -1).int()

@@ -4,6 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from cases import paged
 from coquant.kernels import backend, cache_reference, ops, reference
 
 HEADS, GROUP, WIDTH, CAPACITY = 2, 3, 20, 700
@@ -96,6 +97,33 @@ def test_lengths_are_checked(length):
         ops.write_cache(keys, query, lengths)
     with pytest.raises(IndexError, match="cannot hold"):
         ops.cache_attention(query, keys, values, None, lengths, 0, *form, 0.3, 0.0)
+
+
+@IMPLEMENTATIONS
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.bfloat16])
+@pytest.mark.parametrize("queries, window, size", [(1, 0, 50), (5, 37, 7), (20, 0, 100)])
+def test_pages_hold_what_one_buffer_would(kernels, dtype, queries, window, size):
+    *whole, form = buffers(dtype)
+    new = [x[:, :, :queries] for x in buffers(dtype)[:2]]
+    query = torch.randn(len(LENGTHS), HEADS * GROUP, queries, WIDTH)
+    *pages, table = paged(*whole, LENGTHS, size, window)
+    for buffer, own_pages, rows in zip(whole, pages, new, strict=True):
+        kernels.write_cache(buffer, rows, LENGTHS)
+        kernels.write_cache(own_pages, rows, LENGTHS, table)
+    settings = None, LENGTHS, window, *form, 0.3, 0.0, None
+    expected = kernels.cache_attention(query, *whole, *settings)
+    assert torch.equal(kernels.cache_attention(query, *pages, *settings, table), expected)
+
+
+@pytest.mark.skipif(backend() == "reference", reason="the reference leaves this to PyTorch")
+@pytest.mark.parametrize("page", [-1, 42])
+def test_pages_are_checked(page):
+    keys, values, table = paged(*buffers(torch.float32)[:2], LENGTHS, 50)
+    table[2, 12], query = page, torch.randn(3, HEADS, 2, WIDTH)
+    with pytest.raises(IndexError, match=f"names page {page} of a cache that has 42"):
+        ops.write_cache(keys, query, LENGTHS, table)
+    with pytest.raises(IndexError, match="names page"):
+        ops.cache_attention(query, keys, values, None, LENGTHS, 0, *NO_CODEC, 0.3, 0.0, None, table)
 
 
 def test_opcheck():

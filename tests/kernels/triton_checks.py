@@ -14,11 +14,12 @@ from cases import (
     check_product,
     check_quantizer,
     head_transform,
+    paged,
     to,
 )
 from coquant.formats.cache_layout import unpack_rows
 from coquant.formats.levels import STORED_WIDTHS
-from coquant.kernels import reference
+from coquant.kernels import cache_reference, reference
 from coquant.kernels.triton import launching, operators
 from coquant.kernels.triton.experts import Table
 from coquant.kernels.triton.launching import Target
@@ -169,6 +170,29 @@ def test_attention_in_halves(choose, target, tile, sizes, options):
     got = operators.attention(*to(DEVICE, (query.half(), keys, values, *rest)))
     expected = reference.attention(query.half().float(), keys, values, *rest)
     torch.testing.assert_close(got.cpu().float(), expected, rtol=2e-3, atol=4e-3)
+
+
+@pytest.mark.parametrize(
+    "dtype, queries, window, page, options",
+    [
+        (torch.uint8, 1, 0, 20, {}),
+        (torch.uint8, 11, 9, 7, {"sinks": True}),
+        (torch.uint8, 2, 40, None, {"mask": "float"}),
+        (torch.bfloat16, 2, 70, 35, {"softcap": 3.0}),
+        (torch.float16, 11, 0, None, {"mask": "bool"}),
+    ],
+)
+def test_attention_on_buffers_and_pages(dtype, queries, window, page, options):
+    query, *whole, mask = (arguments := attention_arguments(queries, 140, 20, 4, **options))[:4]
+    *form, scale, softcap, _causal, sinks = arguments[4:]
+    if dtype != torch.uint8:
+        whole, form = torch.randn(2, 2, 2, 140, 20).to(dtype), (None, None, None, None, 0, 0, 0)
+    lengths = torch.tensor([3, 120])
+    settings = mask, lengths, window, *form, scale, softcap, sinks
+    expected = cache_reference.cache_attention(query, *whole, *settings)
+    *stored, table = paged(*whole, lengths + queries, page, window and window + queries) if page else (*whole, None)
+    got = operators.cache_attention(*to(DEVICE, (query, *stored, *settings, table)))
+    torch.testing.assert_close(got.cpu(), expected, rtol=1e-4, atol=2e-5)
 
 
 @pytest.mark.skipif(DEVICE == "cpu", reason="would take the interpreter hours")

@@ -13,8 +13,9 @@ from replaying import ON_THE_FAST_PATH, eagerly
 from transformers import DynamicCache, WhisperConfig, WhisperForConditionalGeneration
 from transformers.models.llama import modeling_llama
 
-from coquant.runtime.replay.recorder import Plan
+from coquant.runtime.replay.plan import Plan
 from coquant.runtime.replay.step import RecordedStep
+from coquant.runtime.replay.tracer import Tracer
 from helpers import logits, quantized, tokens
 
 pytestmark = ON_THE_FAST_PATH
@@ -82,7 +83,7 @@ def test_a_debuggers_trace_function_is_left_alone(model, replays):
 
 @pytest.mark.parametrize("raises", [False, True])
 def test_a_signal_while_recording_reaches_its_handler(raises, model, replays, monkeypatch):
-    seen, record = [], Plan._record
+    seen, record = [], Tracer.run
 
     def handler(*_):
         seen.append(torch.ones(2).sum().item())  # which a recording would refuse
@@ -104,7 +105,7 @@ def test_a_signal_while_recording_reaches_its_handler(raises, model, replays, mo
     before = signal.signal(signal.SIGUSR1, handler)
     try:
         expected = pytest.raises(TimeoutError) if raises else nullcontext()
-        with mock.patch.object(Plan, "_record", signalled), expected:
+        with mock.patch.object(Tracer, "run", signalled), expected:
             steps(model, count=1)
     finally:
         signal.signal(signal.SIGUSR1, before)

@@ -19,9 +19,10 @@ from transformers.models.llama.modeling_llama import LlamaRMSNorm
 import coquant
 from bench.lib.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
-from coquant.runtime.replay.native import _has_atens_mean
-from coquant.runtime.replay.recorder import Plan
+from coquant.runtime.replay.native import has_atens_mean
+from coquant.runtime.replay.plan import Plan
 from coquant.runtime.replay.step import RecordedStep
+from coquant.runtime.replay.tracer import Tracer
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
 from old_transformers import CACHE, FLOAT_CACHE
 from steady import assert_same_everywhere, steady_tokens
@@ -184,13 +185,15 @@ def test_a_loaded_model_in_a_pipeline(model, tokenizer, tmp_path, replays):
 
 @pytest.mark.parametrize("width", [5, 100, 576, 2048, 9000])
 def test_a_norm_of_any_width_gives_the_eager_bits(width):
-    norm, x, plan = LlamaRMSNorm(width), torch.randn(12, width), Plan()
-    output = plan.record(partial(norm, x))
+    norm, x, tracer = LlamaRMSNorm(width), torch.randn(12, width), Tracer()
+    with torch.no_grad():
+        plan = Plan(tracer.finish([tracer.run(partial(norm, x))]), [], [])
+    (output,) = plan.results
     x.normal_()
     with plan.bound([]):
         plan.replay()
     assert torch.equal(output, norm(x)) and plan.is_native
-    assert _has_atens_mean(width) or width < 8 or platform.machine() != "x86_64"
+    assert has_atens_mean(width) or width < 8 or platform.machine() != "x86_64"
 
 
 def test_a_block_has_four_quantizers(model):

@@ -25,6 +25,7 @@ struct Attention {
   int64_t batch, heads, group, queries, capacity;  // heads counts key-value heads
   Heads<float> query;
   Heads<uint8_t> keys, values;  // with strides in bytes
+  Pages pages;
   Heads<bool> allowed;  // a mask of either kind, or neither
   Heads<float> added;
   HeadTransforms key, value;
@@ -111,11 +112,26 @@ struct Attention {
     return tensor(block.batch, block.head * group + r % group)[r / group];
   }
 
+  // Rows [first, first + count) of a block's head. They are copied to `spare` if they lie in pages,
+  // or if unpacking the last one would read past the buffer.
+  Rows<const uint8_t> tile_rows(const Heads<uint8_t>& buffer, const HeadLayout& layout, const Block& block,
+                                int64_t first, int64_t count, uint8_t* spare) const {
+    const bool is_at_end = layout.packed() && first + count == capacity;
+    if (!pages.table && !is_at_end) return buffer(block.batch, block.head).from(first);
+    const int64_t bytes = layout.bytes();
+    for (int64_t done = 0; done < count;) {
+      const Rows<const uint8_t> page = buffer(pages.page(block.batch, first + done), block.head);
+      for (int64_t row = pages.offset(first + done); row < pages.size && done < count; ++row, ++done)
+        std::memcpy(spare + done * bytes, page[row], bytes);
+    }
+    return {spare, bytes};
+  }
+
   void attend(const Block& block, int64_t start, int64_t stop, Rows<float> state) const {
     const int64_t key_width = key.layout.width, value_width = value.layout.width;
     const int64_t stride = round_up(std::max(key_width, value_width) + kLanes + 1, 16);
     const Scratch<float> memory((2 * block.rows + kTile) * stride + block.rows * kTile);
-    const Scratch<uint8_t> spare_row(stride + 8);
+    const Scratch<uint8_t> spare(kTile * std::max(key.layout.bytes(), value.layout.bytes()) + kLanes);
     const Rows<float> raw{memory.get(), stride}, q = key.bases ? raw.from(block.rows) : raw;
     const Rows<float> tile = raw.from(2 * block.rows), scores{tile[kTile], kTile};
     float shifts[kBlock] = {};  // query · key mean: the softmax ignores it, a soft cap does not
@@ -140,7 +156,7 @@ struct Attention {
       const int64_t count = std::min(kTile, limits[block.rows - 1] - first);
       const auto sees_any = [&](const bool* mask) { return !mask || std::memchr(mask + first, 1, count); };
       if (std::none_of(masks, masks + block.rows, sees_any)) continue;
-      with_tile(key.layout, keys(block.batch, block.head), first, count, capacity, spare_row.get(), tile,
+      with_tile(key.layout, tile_rows(keys, key.layout, block, first, count, spare.get()), count, tile,
                 [&](auto rows) { dots(q, block.rows, rows, count, key_width, scores); });
       for (int64_t r = 0; r < block.rows; ++r) {
         if (softcap > 0) cap(scores[r], count, shifts[r]);
@@ -151,7 +167,7 @@ struct Attention {
         const int64_t seen = std::clamp<int64_t>(limits[r] - first, 0, count);
         weigh(scores[r], seen, masks[r] ? masks[r] + first : nullptr, state[r], totals[r]);
       }
-      with_tile(value.layout, values(block.batch, block.head), first, count, capacity, spare_row.get(), tile,
+      with_tile(value.layout, tile_rows(values, value.layout, block, first, count, spare.get()), count, tile,
                 [&](auto rows) { accumulate(scores, block.rows, rows, value_width, count, state); });
     }
     for (int64_t r = 0; r < block.rows; ++r) state[r][value_width + 1] = reduce<plus>(totals[r]);

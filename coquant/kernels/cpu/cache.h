@@ -82,12 +82,11 @@ COQUANT_INLINE void unpack_row(const HeadLayout layout, const uint8_t* row, floa
   expand(row + low_bytes, layout.high, 1, z + layout.low(), whole);
 }
 
-// Calls `use` with rows [first, first + count) of a buffer, in a type that `dots` and `accumulate`
-// take. Float rows are read where they lie, and packed ones are unpacked into `tile`.
+// Calls `use` with `count` rows, in a type that `dots` and `accumulate` take. Float rows are read
+// where they lie, and packed ones are unpacked into `tile`.
 template <class Use>
-void with_tile(const HeadLayout layout, Rows<const uint8_t> buffer, int64_t first, int64_t count, int64_t capacity,
-               uint8_t* spare_row, Rows<float> tile, const Use& use) {
-  const auto as = [&]<class T>(T) { use(Rows<const T>{(const T*)buffer[first], buffer.stride / int64_t{sizeof(T)}}); };
+void with_tile(const HeadLayout layout, Rows<const uint8_t> rows, int64_t count, Rows<float> tile, const Use& use) {
+  const auto as = [&]<class T>(T) { use(Rows<const T>{(const T*)rows.data, rows.stride / int64_t{sizeof(T)}}); };
   switch (layout.format) {
     case RowFormat::kBFloat16: return as(BFloat16{});
     case RowFormat::kHalf: return as(Half{});
@@ -95,13 +94,20 @@ void with_tile(const HeadLayout layout, Rows<const uint8_t> buffer, int64_t firs
     case RowFormat::kPacked: break;
   }
   for (int64_t i = 0; i < count; ++i) {
-    const uint8_t* row = buffer[first + i];
-    __builtin_prefetch(row + 1024);
-    if (first + i + 1 == capacity)  // nothing may be read past the last row
-      row = static_cast<uint8_t*>(std::memcpy(spare_row, row, layout.bytes()));
-    unpack_row(layout, row, tile[i]);
+    __builtin_prefetch(rows[i] + 1024);
+    unpack_row(layout, rows[i], tile[i]);
   }
   use(Rows<const float>(tile));
 }
+
+// Where a sequence's rows lie in a buffer `[pages, heads, page size, row]`. Without a block table,
+// each sequence has one page, which is its own place in the batch.
+struct Pages {
+  const int32_t* table;  // [batch, width], or null
+  int64_t width, size;
+  int64_t capacity() const { return table ? width * size : size; }
+  int64_t page(int64_t sequence, int64_t row) const { return table ? table[sequence * width + row / size] : sequence; }
+  int64_t offset(int64_t row) const { return row % size; }
+};
 
 }  // namespace coquant

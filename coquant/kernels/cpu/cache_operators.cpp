@@ -43,10 +43,23 @@ Heads<uint8_t> bytes_of(Arguments& in, const Tensor& rows, const char* name, Dty
   return bytes;
 }
 
-void check_room(const int64_t* lengths, int64_t batch, int64_t tokens, int64_t capacity) {
-  for (int64_t i = 0; i < batch; ++i)
-    if (lengths[i] < 0 || lengths[i] > capacity - tokens)
-      fail<std::out_of_range>("a cache of ", capacity, " rows cannot hold ", tokens, " more after ", lengths[i]);
+// Of sequences that take `tokens` more rows, in a buffer of `count` pages.
+void check_room(const int64_t* lengths, int64_t batch, int64_t tokens, const Pages& pages, int64_t count) {
+  for (int64_t i = 0; i < batch; ++i) {
+    if (lengths[i] < 0 || lengths[i] > pages.capacity() - tokens)
+      fail<std::out_of_range>("a cache of ", pages.capacity(), " rows cannot hold ", tokens, " more after ", lengths[i]);
+    for (int64_t row = 0; row < lengths[i] + tokens; row += pages.size)
+      if (const int64_t page = pages.page(i, row); page < 0 || page >= count)
+        fail<std::out_of_range>("the block table names page ", page, " of a cache that has ", count);
+  }
+}
+
+// Their size is that of the buffer, which a replay may change.
+Pages pages_of(Arguments& in, const MaybeTensor& block_table, int64_t batch) {
+  if (!block_table) return {};
+  COQUANT_CHECK(block_table->dim() == 2 && block_table->size(1) > 0, "block_table must be [batch, pages]");
+  const int64_t width = block_table->size(1);
+  return {in.exact<int32_t>(block_table, "block_table", kInt, {batch, width}), width, 0};
 }
 
 Tensor pack_cache_op(const Tensor& x, const Tensor& mean, const Tensor& basis, int64_t high,
@@ -77,10 +90,12 @@ Tensor pack_cache_op(const Tensor& x, const Tensor& mean, const Tensor& basis, i
 void attend_to(Attention a, const Tensor& keys, const Tensor& values, const Tensor& mask, Dtype key_type,
                Dtype value_type) {
   Arguments in;
-  a.capacity = keys.size(2);
-  if (a.lengths) check_room(a.lengths, a.batch, a.queries, a.capacity);
+  a.pages.size = keys.size(2);
+  a.capacity = a.pages.capacity();
+  const int64_t pages = a.pages.table ? keys.size(0) : a.batch;
+  if (a.lengths) check_room(a.lengths, a.batch, a.queries, a.pages, pages);
   const auto buffer = [&](const Tensor& rows, const char* name, Dtype dtype, const HeadLayout& layout) {
-    return bytes_of(in, rows, name, dtype, {a.batch, a.heads, a.capacity, layout.bytes() / dtype.bytes()});
+    return bytes_of(in, rows, name, dtype, {pages, a.heads, a.pages.size, layout.bytes() / dtype.bytes()});
   };
   a.keys = buffer(keys, "keys", key_type, a.key.layout);
   a.values = buffer(values, "values", value_type, a.value.layout);
@@ -97,7 +112,9 @@ void attend_to(Attention a, const Tensor& keys, const Tensor& values, const Tens
 Tensor attend(const Tensor& query, const Tensor& keys, const Tensor& values, const MaybeTensor& mask,
               const MaybeTensor& lengths, int64_t window, const MaybeTensor& key_mean, const MaybeTensor& key_basis,
               const MaybeTensor& value_mean, const MaybeTensor& value_basis, int64_t key_high, int64_t value_high,
-              int64_t low_bits, double scale, double softcap, const MaybeTensor& sinks, bool causal) {
+              int64_t low_bits, double scale, double softcap, const MaybeTensor& sinks, const MaybeTensor& block_table,
+              bool causal) {
+  COQUANT_CHECK(!block_table || lengths, "a block table needs lengths");
   COQUANT_CHECK(window == 0 || (window > 0 && lengths), "a window must be positive, and needs lengths");
   COQUANT_CHECK(query.dim() == 4 && keys.dim() == 4 && values.dim() == 4,
                 "query, keys and values must be [batch, heads, tokens, width]");
@@ -110,6 +127,7 @@ Tensor attend(const Tensor& query, const Tensor& keys, const Tensor& values, con
   a.batch = batch, a.heads = heads, a.group = query_heads / heads, a.queries = queries;
   a.scale = scale, a.softcap = softcap, a.causal = causal, a.window = window;
   a.lengths = in.exact<int64_t>(lengths, "lengths", kLong, {batch});
+  a.pages = pages_of(in, block_table, batch);
   a.key = row_transforms(in, keys, key_mean, key_basis, key_high, low_bits);
   a.value = row_transforms(in, values, value_mean, value_basis, value_high, low_bits);
   a.query = heads_of<float>(in, as_float(query, "query"), "query", kFloat,
@@ -130,9 +148,9 @@ Tensor cache_attention_op(const Tensor& query, const Tensor& keys, const Tensor&
                           const MaybeTensor& lengths, int64_t window, const MaybeTensor& key_mean,
                           const MaybeTensor& key_basis, const MaybeTensor& value_mean, const MaybeTensor& value_basis,
                           int64_t key_high, int64_t value_high, int64_t low_bits, double scale, double softcap,
-                          const MaybeTensor& sinks) {
+                          const MaybeTensor& sinks, const MaybeTensor& block_table) {
   return attend(query, keys, values, mask, lengths, window, key_mean, key_basis, value_mean, value_basis, key_high,
-                value_high, low_bits, scale, softcap, sinks, lengths.has_value());
+                value_high, low_bits, scale, softcap, sinks, block_table, lengths.has_value());
 }
 
 Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& values, const MaybeTensor& mask,
@@ -140,28 +158,30 @@ Tensor attention_op(const Tensor& query, const Tensor& keys, const Tensor& value
                     const Tensor& value_basis, int64_t key_high, int64_t value_high, int64_t low_bits, double scale,
                     double softcap, bool causal, const MaybeTensor& sinks) {
   return attend(query, keys, values, mask, {}, 0, key_mean, key_basis, value_mean, value_basis, key_high, value_high,
-                low_bits, scale, softcap, sinks, causal);
+                low_bits, scale, softcap, sinks, {}, causal);
 }
 
-void write_cache_op(const Tensor& buffer, const Tensor& rows, const Tensor& lengths) {
+void write_cache_op(const Tensor& buffer, const Tensor& rows, const Tensor& lengths, const MaybeTensor& block_table) {
   COQUANT_CHECK(rows.dim() == 4, "rows must be [batch, heads, tokens, width], got ", rows.sizes());
   const int64_t batch = rows.size(0), heads = rows.size(1), tokens = rows.size(2), width = rows.size(3);
   const Dtype dtype = rows.dtype();
   Arguments in;
   const Heads<uint8_t> source = bytes_of(in, rows, "rows", dtype, rows.sizes());
   const int64_t* starts = in.exact<int64_t>(lengths, "lengths", kLong, {batch});
+  const Pages table = pages_of(in, block_table, batch);
   launch("coquant::write_cache", [=, size = dtype.bytes(), buffer = BoundInput(buffer)](const Inputs& inputs) {
     const Tensor& target = buffer(inputs);
-    const int64_t capacity = target.size(2);
-    Arguments::check(target, "the cache", dtype, {batch, heads, capacity, width});
-    check_room(starts, batch, tokens, capacity);
+    const Pages pages{table.table, table.width, target.size(2)};
+    Arguments::check(target, "the cache", dtype, {pages.table ? target.size(0) : batch, heads, pages.size, width});
+    check_room(starts, batch, tokens, pages, target.size(0));
     const Sizes strides = target.strides();
     COQUANT_CHECK(width <= 1 || strides[3] == 1, "the cache's rows must be contiguous");
     auto* data = static_cast<uint8_t*>(target.mutable_data());
     for (int64_t sequence = 0; sequence < batch && width; ++sequence)
       for (int64_t head = 0; head < heads; ++head)
         for (int64_t token = 0; token < tokens; ++token) {
-          const int64_t at = sequence * strides[0] + head * strides[1] + (starts[sequence] + token) * strides[2];
+          const int64_t row = starts[sequence] + token;
+          const int64_t at = pages.page(sequence, row) * strides[0] + head * strides[1] + pages.offset(row) * strides[2];
           std::memmove(data + at * size, source(sequence, head)[token], width * size);
         }
   });
@@ -175,7 +195,7 @@ std::vector<Tensor> reserve_op(std::vector<Tensor> caches, int64_t tokens) {
 Tensor append_op(const Tensor& cache, const Tensor& rows) {
   const Tensor longer = CacheMemory::lengthen(cache, rows.size(2));
   Shape lengths(cache.size(0) + 1, cache.size(2));  // one more, so that an empty batch has an address
-  write_cache_op(longer, rows, Tensor::on(lengths.data(), cache.size(0), kLong));
+  write_cache_op(longer, rows, Tensor::on(lengths.data(), cache.size(0), kLong), {});
   return longer;
 }
 

@@ -1,5 +1,5 @@
-// The layers of one site are called one after another with one input. The first quantizes it, and
-// leaves the codes here for the others.
+// With no graph to show it, the layers of one site are called one after another with one input. The
+// first quantizes it, and leaves the codes here for the others.
 #pragma once
 
 #include <array>
@@ -45,7 +45,6 @@ class LastQuantized {
     std::string site;
     int64_t high, low_bits, high_bits;
     double clip;
-    int64_t epoch = Plan::epoch;
     bool operator==(const Key&) const = default;
   };
 
@@ -56,14 +55,13 @@ class LastQuantized {
                        std::get<0>(last_->result).sizes() == x.sizes();
     if (known) return last_->result;
     last_.reset();
-    last_.emplace(Entry{x.data(), Plan::recording ? x.detached() : Tensor(), weight, std::move(key), quantize()});
+    last_.emplace(Entry{x.data(), weight, std::move(key), quantize()});
     return last_->result;
   }
 
  private:
   struct Entry {
     const void* input;
-    Tensor held;  // on a plan, another input with the same values must not take this one's address
     const void* weight;
     Key key;
     Quantized result;

@@ -28,6 +28,10 @@ void register_operators() {
   own.define<bfloat16_linear_op>("bfloat16_linear(Tensor x, Tensor weight, Tensor? bias) -> Tensor");
   own.define<bfloat16_attention_op>("bfloat16_attention(Tensor query, Tensor keys, Tensor values) -> Tensor");
   own.define<viterbi_op>("viterbi(Tensor targets, Tensor states, Tensor levels, int kept) -> (Tensor, Tensor)");
+  own.define<quantize_op>(
+      "quantize(Tensor x, Tensor channels, Tensor? order, Tensor? reflector, Tensor? reflector_scales, Tensor? signs, "
+      "int high, int low_bits, int high_bits, float clip, Tensor? gate, Tensor? gain, float epsilon, bool rounds, "
+      "Tensor? silu) -> (Tensor, Tensor)");
   operators.implement<project_quantize_op>("project_quantize");
   operators.implement<product_op>("product");
   operators.implement<linear_op>("linear");

@@ -50,19 +50,23 @@ Weight weight_of(Arguments& in, const Tensor& low_codes, const MaybeTensor& high
           in.floats(bias, "bias", {outputs}), outputs};
 }
 
-std::tuple<Tensor, Tensor> project_quantize_op(
+// `project_quantize`, with what a plan adds to its prologue.
+std::tuple<Tensor, Tensor> quantize_op(
     const Tensor& x, const Tensor& channels, const MaybeTensor& order, const MaybeTensor& reflector,
     const MaybeTensor& reflector_scales, const MaybeTensor& signs, int64_t high, int64_t low_bits,
     int64_t high_bits, double clip, const MaybeTensor& gate, const MaybeTensor& gain,
-    double epsilon) {
+    double epsilon, bool rounds, const MaybeTensor& silu) {
   Arguments in;
   const Site site = site_of(in, channels, order, reflector, reflector_scales, signs, high);
   COQUANT_CHECK(x.dim() > 0 && x.size(-1) == site.width, "an input of shape ", x.sizes(),
                 " does not fit a layer of width ", site.width);
   check_bits(low_bits, high_bits);
-  Prologue prologue{{}, in.floats(gain, "gain", {site.width}), float(epsilon)};
+  Prologue prologue{{}, in.floats(gain, "gain", {site.width}), float(epsilon), rounds,
+                    in.exact<uint16_t>(silu, "silu", kBFloat16, {1 << 16})};
   if (gate) {
     COQUANT_CHECK(gate->sizes() == x.sizes(), "gate must have the input's shape");
+    COQUANT_CHECK(!silu || (gate->dtype() == kBFloat16 && site.width % kLanes == 0),
+                  "a table serves only whole vectors of bfloat16");
     prologue.gate = in.rows(*gate, "gate");
   }
   Tensor codes = empty_rows(x, site.width, kChar), scales = empty_rows(x, 2, kFloat);
@@ -73,6 +77,14 @@ std::tuple<Tensor, Tensor> project_quantize_op(
            project_quantize(site, grids, prologue, x, tokens, codes, scales);
          });
   return {codes, scales};
+}
+
+std::tuple<Tensor, Tensor> project_quantize_op(
+    const Tensor& x, const Tensor& channels, const MaybeTensor& order, const MaybeTensor& reflector,
+    const MaybeTensor& reflector_scales, const MaybeTensor& signs, int64_t high, int64_t low_bits,
+    int64_t high_bits, double clip, const MaybeTensor& gate, const MaybeTensor& gain, double epsilon) {
+  return quantize_op(x, channels, order, reflector, reflector_scales, signs, high, low_bits, high_bits, clip, gate,
+                     gain, epsilon, false, {});
 }
 
 Tensor product_op(const Tensor& codes, const Tensor& token_scales, const std::vector<Tensor>& low_codes,
@@ -109,6 +121,7 @@ Tensor linear_op(const Tensor& x, const MaybeTensor& bias, const Tensor& channel
                  const MaybeTensor& reflector_scales, const MaybeTensor& signs, int64_t high,
                  int64_t low_bits, int64_t high_bits, double clip, const Tensor& low_codes,
                  const MaybeTensor& high_codes, const Tensor& scales, int64_t bits, const std::string& site) {
+  COQUANT_CHECK(!Plan::recording, "a plan takes a linear as its quantizer and its product");
   static thread_local LastQuantized last;
   LastQuantized::Key key{{}, x.dtype(), x.strides().shape(), site, high, low_bits, high_bits, clip};
   for (const MaybeTensor& tensor : {MaybeTensor(x), MaybeTensor(channels), order, reflector_scales, signs})

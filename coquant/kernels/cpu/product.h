@@ -155,17 +155,17 @@ class Product {
     share_out(strips, many ? 1 : ceil_div(kLeastWeights, kStrip * width_), [&](int64_t begin, int64_t end) {
       const Scratch<uint8_t> panel(many ? kTiles * (x_[0].steps() + x_[1].steps()) * kRowBytes : 0);
       uint8_t* spare = many ? panel.get() : nullptr;
-      int64_t strip = 0, column = 0;  // at which a weight starts
+      int64_t column = 0;  // at which a weight starts
       for (const Weight& w : weights) {
-        const int64_t tiles = ceil_div(w.outputs, kTile);
-        const int64_t last = std::min(tiles, (end - strip) * kTiles);
-        for (int64_t tile = std::max<int64_t>(begin - strip, 0) * kTiles; tile < last; tile += kTiles) {
+        // A thread takes the same share of each weight, which is the part that it has fetched ahead.
+        const int64_t tiles = ceil_div(w.outputs, kTile), own = ceil_div(tiles, kTiles);
+        for (int64_t tile = own * begin / strips * kTiles; tile < own * end / strips * kTiles; tile += kTiles) {
           const int64_t stop = std::min(tile + kTiles, tiles);
           // One token waits for memory, which serves a single stream fastest.
           if (tokens_ > 1 && stop - tile == kTiles) run_strip<kTiles>(w, tile, spare, out.from(column));
           else for (int64_t t = tile; t < stop; ++t) run_strip<1>(w, t, spare, out.from(column));
         }
-        strip += ceil_div(tiles, kTiles), column += w.outputs;
+        column += w.outputs;
       }
     });
   }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "mixing.h"
-#include "reals.h"
+#include "prologue.h"
 #include "rounding.h"
 #include "scratch.h"
 #include "threads.h"
@@ -23,34 +23,15 @@ struct Grids {
   float clip;
 };
 
-// What a graph pass folded in ahead of the transform.
-struct Prologue {
-  Reals gate;         // x *= silu(gate), unless null
-  const float* gain;  // x = rms_norm(x) * gain, unless null
-  float epsilon;
-};
-
-inline void centre_and_scale(const Site& site, const Prologue prologue, const Reals x, int64_t token,
-                             float* out) {
+inline void centre_and_scale(const Site& site, const Prologue& prologue, Reals x, int64_t token, float* out) {
   const int64_t width = site.width;
-  float norm = 1;
-  if (prologue.gain) {
-    Floats squares{};
-    for (int64_t k = 0; k < width; k += kLanes) {
-      const Floats v = x.get(token, k, width - k);
-      squares += v * v;
-    }
-    norm = 1 / std::sqrt(reduce<plus>(squares) / width + prologue.epsilon);
+  if (!prologue.is_empty()) {
+    prologue.apply(x, token, width, out);
+    x = {out, 0, false};
   }
   for (int64_t k = 0; k < width; k += kLanes) {
     const int64_t rest = width - k;
-    Floats v = x.get(token, k, rest);
-    if (prologue.gain) v = v * norm * load(prologue.gain + k, rest);
-    if (prologue.gate.data) {
-      const Floats gate = prologue.gate.get(token, k, rest);
-      v *= gate / (1.f + exp(smaller(splat(87.f), -gate)));
-    }
-    store(out + k, (v - load(site.mean + k, rest)) * load(site.scale + k, rest), rest);
+    store(out + k, (x.get(token, k, rest) - load(site.mean + k, rest)) * load(site.scale + k, rest), rest);
   }
 }
 

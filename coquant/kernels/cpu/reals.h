@@ -29,15 +29,22 @@ struct Reals {
   COQUANT_INLINE void put(int64_t row, int64_t column, Floats value, int64_t count) const {
     const int64_t at = row * stride + column;
     if (!bfloat16) return store((float*)data + at, value, count);
-    const Wide bits = (Wide)value, nearest_even = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
-    const Narrow rounded = __builtin_convertvector(value == value ? nearest_even : Wide{} + 0x7fc0, Narrow);
+    const Narrow rounded = __builtin_convertvector(narrowed(value), Narrow);
     if (count >= kLanes) write((uint16_t*)data + at, rounded);
     else std::memcpy((uint16_t*)data + at, &rounded, 2 * count);
   }
 
+  static COQUANT_INLINE Floats as_bfloat16(Floats value) { return (Floats)(narrowed(value) << 16); }
+
  private:
   typedef uint16_t Narrow __attribute__((vector_size(2 * kLanes)));
   typedef uint32_t Wide __attribute__((vector_size(4 * kLanes)));
+
+  // The bits of the nearest bfloat16, with ties to even.
+  static COQUANT_INLINE Wide narrowed(Floats value) {
+    const Wide bits = (Wide)value;
+    return value == value ? (bits + 0x7fff + (bits >> 16 & 1)) >> 16 : Wide{} + 0x7fc0;
+  }
 };
 
 }  // namespace coquant

@@ -1,4 +1,4 @@
-"""Attention on the packed cache, in tiles with a running softmax.
+"""Attention on the cache, in tiles with a running softmax.
 
 A program takes one key head, and `BLOCK_M` *readers* of it: pairs of a query and one head of the
 group. For decoding, programs also split the history, and a second kernel merges their results.
@@ -85,17 +85,33 @@ def _store_restored(
 
 
 @triton.jit
+def _row_pointers(
+    head_ptr: tl.tensor,
+    page: tl.tensor,
+    first: tl.tensor,
+    offset: tl.tensor,
+    page_stride: tl.tensor,
+    TOKEN: tl.constexpr,
+    ALIGN: tl.constexpr,
+) -> tl.tensor:
+    """`[tokens, 1]`: the rows `first + offset` of `page`."""
+    return head_ptr + page * page_stride * ALIGN + tl.cast(first, tl.int64) * TOKEN + offset * TOKEN
+
+
+@triton.jit
 def _beside_sink(mass: tl.tensor, sink: tl.tensor) -> tl.tensor:
     """The share of the weight that a sink leaves. `mass` is the log of the scores' summed exp."""
     return tl.sigmoid(mass - sink.to(tl.float32))
 
 
-@triton.jit(do_not_specialize=["queries", "length"])
+@triton.jit(do_not_specialize=["queries", "capacity", "window"])
 def attention_kernel(
     query_ptr: tl.tensor,
     keys_ptr: tl.tensor,
     values_ptr: tl.tensor,
     mask_ptr: tl.tensor,
+    lengths_ptr: tl.tensor,
+    table_ptr: tl.tensor,
     key_mean_ptr: tl.tensor,
     key_basis_ptr: tl.tensor,
     value_mean_ptr: tl.tensor,
@@ -104,13 +120,14 @@ def attention_kernel(
     out_ptr: tl.tensor,
     mass_ptr: tl.tensor,
     queries: tl.tensor,
-    length: tl.tensor,
+    capacity: tl.tensor,
+    window: tl.tensor,
     query_batch: tl.tensor,
     query_head: tl.tensor,
     query_token: tl.tensor,
-    key_batch: tl.tensor,
+    key_page: tl.tensor,
     key_head: tl.tensor,
-    value_batch: tl.tensor,
+    value_page: tl.tensor,
     value_head: tl.tensor,
     mask_batch: tl.tensor,
     mask_head: tl.tensor,
@@ -126,6 +143,7 @@ def attention_kernel(
     VALUE_HIGH: tl.constexpr,
     VALUE_TOKEN: tl.constexpr,
     NIBBLES: tl.constexpr,
+    PAGE: tl.constexpr,
     ALIGN: tl.constexpr,
     MASK_ALIGN: tl.constexpr,
     CAUSAL: tl.constexpr,
@@ -135,11 +153,13 @@ def attention_kernel(
     BLOCK_N: tl.constexpr,
 ) -> None:
     """The arguments from `query_batch` to `mask_query` are strides: the cache's in units of
-    `ALIGN`, and the mask's of `MASK_ALIGN`. `KEY_TOKEN` and `VALUE_TOKEN` are strides in bytes.
-    The output is `[batch, queries, query heads, splits, width]`."""
+    `ALIGN`, and the mask's of `MASK_ALIGN`. `KEY_TOKEN` and `VALUE_TOKEN` are the rows' own
+    strides. Without a block table, a sequence's one page is its place in the batch. The output is
+    `[batch, queries, query heads, splits, width]`."""
     FLOAT: tl.constexpr = tl.float16 if HALVES else tl.float32
-    KEY_PARTS: tl.constexpr = row_parts(KEY_WIDTH, KEY_HIGH, NIBBLES)
-    VALUE_PARTS: tl.constexpr = row_parts(VALUE_WIDTH, VALUE_HIGH, NIBBLES)
+    PACKED: tl.constexpr = key_basis_ptr is not None
+    KEY_PARTS: tl.constexpr = row_parts(KEY_WIDTH, KEY_HIGH, NIBBLES, PACKED)
+    VALUE_PARTS: tl.constexpr = row_parts(VALUE_WIDTH, VALUE_HIGH, NIBBLES, PACKED)
     KEY_ROW: tl.constexpr = low_bytes(KEY_WIDTH, KEY_HIGH, NIBBLES) + KEY_HIGH + 8
     VALUE_ROW: tl.constexpr = low_bytes(VALUE_WIDTH, VALUE_HIGH, NIBBLES) + VALUE_HIGH + 8
     readers = tl.cast(queries, tl.int32) * GROUP
@@ -151,37 +171,60 @@ def attention_kernel(
     reader = tl.minimum(tile * BLOCK_M + tl.arange(0, BLOCK_M), readers - 1)
     position, member = (reader // GROUP).to(tl.int64), head * GROUP + reader % GROUP
 
-    query, shift = _rotated_queries(
-        query_ptr + batch * query_batch + member * query_head + position * query_token,
-        key_mean_ptr + head * KEY_WIDTH,
-        key_basis_ptr + head * KEY_WIDTH * KEY_WIDTH,
-        tl.cast(scale, tl.float32),
-        KEY_WIDTH,
-        KEY_PARTS,
-        FLOAT,
-    )
-    keys_ptr += (batch * key_batch + head * key_head) * ALIGN
-    values_ptr += (batch * value_batch + head * value_head) * ALIGN
+    query_ptr += batch * query_batch + member * query_head + position * query_token
+    if PACKED:
+        query, shift = _rotated_queries(
+            query_ptr,
+            key_mean_ptr + head * KEY_WIDTH,
+            key_basis_ptr + head * KEY_WIDTH * KEY_WIDTH,
+            tl.cast(scale, tl.float32),
+            KEY_WIDTH,
+            KEY_PARTS,
+            FLOAT,
+        )
+    else:
+        plain = load_part(query_ptr[:, None], True, KEY_PARTS[0], 0, 1, PTX, tl.float32)
+        query = ((plain * tl.cast(scale, tl.float32)).to(FLOAT),)
+        shift = tl.zeros([BLOCK_M], tl.float32)
+    keys_ptr += head * key_head * ALIGN
+    values_ptr += head * value_head * ALIGN
     if mask_ptr is not None:
         units = batch * mask_batch + member * mask_head + position * mask_query
         mask_ptr += units[:, None] * MASK_ALIGN
 
-    split, splits, seen = tl.program_id(1), tl.num_programs(1), tl.cast(length, tl.int32)
+    split, splits, seen = tl.program_id(1), tl.num_programs(1), tl.cast(capacity, tl.int32)
+    before = 0  # the rows that precede the first query's own
+    if lengths_ptr is not None:
+        before = tl.load(lengths_ptr + batch).to(tl.int32)
     if CAUSAL:
-        seen = tl.minimum(seen, tl.cdiv(tl.minimum((tile + 1) * BLOCK_M, readers), GROUP))
-    span = tl.maximum(tl.cdiv(seen, splits * BLOCK_N), 1)  # in blocks
-    stop = tl.minimum(seen, (split + 1) * span * BLOCK_N)
-    own_stop = tl.minimum(stop, reader // GROUP + 1)[:, None] if CAUSAL else stop
+        asking = tl.cdiv(tl.minimum((tile + 1) * BLOCK_M, readers), GROUP)
+        seen = tl.minimum(seen, before + asking)
+    begin = 0  # the first row that any of these readers sees
+    if window is not None:
+        own_begin = (before + reader // GROUP + 1 - tl.cast(window, tl.int32))[:, None]
+        begin = tl.maximum(tl.min(own_begin), 0)
+    skipped = begin // BLOCK_N
+    span = tl.maximum(tl.cdiv(seen - skipped * BLOCK_N, splits * BLOCK_N), 1)  # in blocks
+    stop = tl.minimum(seen, (skipped + (split + 1) * span) * BLOCK_N)
+    own_stop = tl.minimum(stop, before + reader // GROUP + 1)[:, None] if CAUSAL else stop
 
     largest, total = tl.full([BLOCK_M], float("-inf"), tl.float32), tl.zeros([BLOCK_M], tl.float32)
     t, mixed = tl.arange(0, BLOCK_N), ()
     for p in tl.static_range(len(VALUE_PARTS)):
         mixed += (window_zeros(BLOCK_M, VALUE_PARTS[p]),)
     for block in range(span):
-        start = (split * span + block) * BLOCK_N
+        start = (skipped + split * span + block) * BLOCK_N
         present = t[:, None] < stop - start
-        key_ptr = keys_ptr + tl.cast(start, tl.int64) * KEY_TOKEN + t[:, None] * KEY_TOKEN
-        value_ptr = values_ptr + tl.cast(start, tl.int64) * VALUE_TOKEN + t[:, None] * VALUE_TOKEN
+        if window is not None:
+            present &= t[:, None] >= begin - start
+        if table_ptr is None:
+            page, first, offset = batch, start, t[:, None]
+        else:
+            entry = batch * (capacity // PAGE) + (start + t[:, None]) // PAGE
+            page = tl.load(table_ptr + entry, present, 0).to(tl.int64)
+            first, offset = 0, (start + t[:, None]) % PAGE
+        key_ptr = _row_pointers(keys_ptr, page, first, offset, key_page, KEY_TOKEN, ALIGN)
+        value_ptr = _row_pointers(values_ptr, page, first, offset, value_page, VALUE_TOKEN, ALIGN)
         bias = tl.zeros([BLOCK_M, BLOCK_N], tl.float32)
         if mask_ptr is not None:
             in_mask = t < tl.cdiv(stop - start, MASK_ALIGN) * MASK_ALIGN
@@ -195,6 +238,8 @@ def attention_kernel(
             cap = tl.cast(softcap, tl.float32)
             scores = cap * (2 * tl.sigmoid((scores + shift[:, None]) * (2 / cap)) - 1) + bias
         scores = tl.where(t[None, :] < own_stop - start, scores, float("-inf"))
+        if window is not None:
+            scores = tl.where(t[None, :] >= own_begin - start, scores, float("-inf"))
         top = tl.maximum(largest, tl.max(scores, 1))
         origin = tl.where(top == float("-inf"), 0.0, top)
         weights, shrink = _exp(scores - origin[:, None]), _exp(largest - origin)
@@ -214,15 +259,20 @@ def attention_kernel(
         tl.store(mass_ptr + row, mass)
     elif sinks_ptr is not None:
         share = _beside_sink(mass, tl.load(sinks_ptr + member))
-    _store_restored(
-        out_ptr + row * VALUE_WIDTH,
-        means,
-        share,
-        value_mean_ptr + head * VALUE_WIDTH,
-        value_basis_ptr + head * VALUE_WIDTH * VALUE_WIDTH,
-        VALUE_WIDTH,
-        VALUE_PARTS,
-    )
+    out_ptr += row * VALUE_WIDTH
+    if PACKED:
+        _store_restored(
+            out_ptr,
+            means,
+            share,
+            value_mean_ptr + head * VALUE_WIDTH,
+            value_basis_ptr + head * VALUE_WIDTH * VALUE_WIDTH,
+            VALUE_WIDTH,
+            VALUE_PARTS,
+        )
+    else:
+        d = tl.arange(0, means[0].shape[1])[None, :]
+        tl.store(out_ptr[:, None] + d, means[0] * share[:, None], d < VALUE_WIDTH)
 
 
 @triton.jit(do_not_specialize=["splits"])

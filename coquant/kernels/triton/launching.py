@@ -59,10 +59,10 @@ def launch(
     grid: Grid,
     *operands: Tensor | float | None,
     key: tuple[str, ...] = (),
-    **constants: int | None,
+    **named: Tensor | float | None,
 ) -> None:
     """Triton launches on the current device, whichever one its operands are on."""
-    tensors = [operand for operand in operands if isinstance(operand, Tensor)]
+    tensors = [operand for operand in (*operands, *named.values()) if isinstance(operand, Tensor)]
     devices = {tensor.device for tensor in tensors}
     if len(devices) > 1:
         names = " and ".join(sorted(map(str, devices)))
@@ -71,7 +71,7 @@ def launch(
     with torch.cuda.device(device if device.type == "cuda" else -1):
         chosen = tuned(kernel, tiles, key, target_of(device).warp)
         is_traced = any(type(tensor) not in (Tensor, nn.Parameter) for tensor in tensors)
-        (wrap_triton(chosen) if is_traced else chosen)[grid](*operands, **constants)
+        (wrap_triton(chosen) if is_traced else chosen)[grid](*operands, **named)
 
 
 def blocks(size: int, block: int) -> int:

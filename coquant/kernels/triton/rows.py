@@ -2,7 +2,7 @@
 
 A row has up to three *parts*: the low codes or their low nibbles, their high nibbles, and the high
 codes. A part is a window of bytes that starts at a multiple of 16, so that it loads whole. The
-window's other bytes meet zeros in the basis.
+window's other bytes meet zeros in the basis. A row of floats is one part, and has no basis.
 """
 
 import triton
@@ -20,8 +20,10 @@ def low_bytes(width: int, high: int, nibbles: bool) -> int:
 
 
 @triton.constexpr_function
-def row_parts(width: int, high: int, nibbles: bool) -> tuple[dict[str, int], ...]:
+def row_parts(width: int, high: int, nibbles: bool, packed: bool = True) -> tuple[dict[str, int], ...]:
     """Each has a window of bytes; codes, from some byte and dimension on; and a grid's byte."""
+    if not packed:
+        return ({"window": max(16, 1 << (width - 1).bit_length()), "codes": width},)
     low, size = width - high, low_bytes(width, high, nibbles)
     window = max(16, 1 << (size - 1).bit_length())
     first = {"start": 0, "window": window, "byte": 0, "codes": size, "dimension": 0}
@@ -87,7 +89,25 @@ def load_part(
     PTX: tl.constexpr,
     FLOAT: tl.constexpr,
 ) -> tl.tensor:
-    """What the codes stand for, `[tokens, window]`. `row_ptr` and `present` are `[tokens, 1]`."""
+    """What the row holds, `[tokens, window]`. `row_ptr` and `present` are `[tokens, 1]`."""
+    if row_ptr.dtype.element_ty.is_floating():
+        d = tl.arange(0, field(PART, "window"))[None, :]
+        values = tl.load(row_ptr + d, present & (d < field(PART, "codes")), 0.0).to(FLOAT)
+    else:
+        values = _decoded_part(row_ptr, present, PART, ROW, ALIGN, PTX, FLOAT)
+    return values
+
+
+@triton.jit
+def _decoded_part(
+    row_ptr: tl.tensor,
+    present: tl.tensor,
+    PART: tl.constexpr,
+    ROW: tl.constexpr,
+    ALIGN: tl.constexpr,
+    PTX: tl.constexpr,
+    FLOAT: tl.constexpr,
+) -> tl.tensor:
     BITS: tl.constexpr = field(PART, "bits")
     END: tl.constexpr = min(ROW, (field(PART, "grid") + 15) // 16 * 16)
     index = field(PART, "start") // 4 + tl.arange(0, field(PART, "window") // 4)[None, :]

@@ -1,7 +1,8 @@
 """The half of a plan that `kernels/cpu/replay` implements."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,8 +11,7 @@ from torch import Tensor
 
 from coquant._compat.pytorch import OpOverload, is_profiling, schema_of
 
-NAMESPACE = "coquant_cpu"
-_ops = getattr(torch.ops, NAMESPACE)
+_ops = torch.ops.coquant_cpu
 
 
 class Sampling(NamedTuple):
@@ -46,8 +46,13 @@ def reserve(caches: list[Tensor], tokens: int) -> list[Tensor]:
     return _ops.reserve.default(caches, tokens) if caches else []
 
 
+def quantize(operands: Sequence[object], silu: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Takes the operands of `project_quantize`, and rounds after each step of its prologue."""
+    return _ops.quantize.default(*operands, True, silu)
+
+
 @functools.cache
-def _has_atens_mean(width: int) -> bool:
+def has_atens_mean(width: int) -> bool:
     """Whether the step `mean` adds up rows of this width in the order of this torch on this CPU."""
     rows = torch.randn(64, width, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
     own = rows.new_empty(len(rows))
@@ -61,8 +66,14 @@ class NativePlan:
     def __init__(self) -> None:
         self.handle: Tensor = _ops.new_plan.default()
 
-    def set_recording(self, on: bool) -> None:
+    @contextmanager
+    def recording(self, on: bool = True) -> Iterator[None]:
+        """With `on` off, it is a pause in a recording."""
         _ops.set_recording.default(self.handle if on else None)
+        try:
+            yield
+        finally:
+            _ops.set_recording.default(None if on else self.handle)
 
     def size(self) -> int:
         return _ops.size.default(self.handle)
@@ -73,12 +84,6 @@ class NativePlan:
 
     def alias(self, tensor: Tensor) -> Tensor:
         return _ops.alias.default(self.handle, tensor)
-
-    def owns(self, tensor: Tensor) -> bool:
-        return _ops.owns.default(self.handle, tensor)
-
-    def note_write(self) -> None:
-        _ops.note_write.default()
 
     # Steps. One that returns False has done nothing.
     def copy(self, out: Tensor, source: object) -> None:
@@ -104,11 +109,8 @@ class NativePlan:
         return True
 
     def has_atens_mean(self, width: int) -> bool:
-        self.set_recording(False)
-        try:
-            return _has_atens_mean(width)
-        finally:
-            self.set_recording(True)
+        with self.recording(False):
+            return has_atens_mean(width)
 
     def mean(self, out: Tensor, x: Tensor) -> None:
         _ops.mean.default(out, x)

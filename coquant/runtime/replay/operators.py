@@ -28,7 +28,9 @@ _ROWWISE = {
     aten.topk.default,
 }
 # A plan's steps run on one thread. Up to here ATen's do too, so no sum is split differently.
-_MOST_SERIAL = 16384
+MOST_SERIAL = 16384
+# ATen finishes a row that is not a multiple of this with scalar code, whose last bit may differ.
+WHOLE_VECTORS = 64
 
 
 def record_native(
@@ -53,22 +55,21 @@ def record_native(
     ):
         return True
     if isinstance(x, Tensor) and _is_tabulated(operator, out, x, [*args[1:], *kwargs.values()]):
-        plan.look_up(out, x, _table(operator, x.dtype, *args[1:], **kwargs))
+        plan.look_up(out, x, table_of(operator, x.dtype, *args[1:], **kwargs))
         return True
     return _record_call(plan, operator, args, kwargs, results)
 
 
 def _is_tabulated(operator: OpOverload, out: Tensor, x: Tensor, rest: Sequence[object]) -> bool:
-    """Whether it maps each 16-bit float to another. ATen finishes a tensor that is not whole
-    vectors with scalar code, whose last bit may differ."""
+    """Whether it maps each 16-bit float to another."""
     is_function = torch.Tag.pointwise in operator.tags and not schema_of(operator).is_mutable
     is_half = x.dtype == out.dtype and x.dtype in (torch.bfloat16, torch.float16)
-    is_whole = x.is_contiguous() and out.is_contiguous() and x.dim() > 0 and x.shape[-1] % 64 == 0
+    is_whole = x.is_contiguous() and out.is_contiguous() and x.dim() > 0 and x.shape[-1] % WHOLE_VECTORS == 0
     return is_function and is_half and is_whole and all(isinstance(v, float | str) for v in rest)
 
 
 @functools.lru_cache(maxsize=32)
-def _table(operator: OpOverload, dtype: torch.dtype, *args: object, **kwargs: object) -> Tensor:
+def table_of(operator: OpOverload, dtype: torch.dtype, *args: object, **kwargs: object) -> Tensor:
     """Its result for every bit pattern."""
     return operator(torch.arange(1 << 16).to(torch.int16).view(dtype), *args, **kwargs)
 
@@ -91,7 +92,7 @@ def _record_arithmetic(
     if operator is aten.rsqrt.default and is_float32:
         return plan.arithmetic("rsqrt", out, x, x)
     if operator is aten.mean.dim and is_float32 and x.numel():
-        is_serial = (x.shape[-1] if rest[0] == [-1] else x.numel()) <= _MOST_SERIAL
+        is_serial = (x.shape[-1] if rest[0] == [-1] else x.numel()) <= MOST_SERIAL
         return is_serial and _record_mean(plan, out, x, *rest)
     if operator not in _ARITHMETIC or len(rest) != 1:
         return False
@@ -155,7 +156,7 @@ def _as_tensor(number: int | float, others: Sequence[object]) -> object:
 
 def _is_small(value: object) -> bool:
     if isinstance(value, Tensor):
-        return value.numel() <= _MOST_SERIAL
+        return value.numel() <= MOST_SERIAL
     if isinstance(value, list):
         return {*map(type, value)} == {int}
     return isinstance(value, int | float | str | None)

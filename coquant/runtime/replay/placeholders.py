@@ -1,4 +1,4 @@
-"""The cache's buffers and the masks differ in size from call to call. While a step is recorded the
+"""The cache's buffers and the masks differ in size from call to call. While a step is traced the
 model gets empty tensors in their place, which it may hand to our attention but not look into."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from coquant.kernels import ops
 from coquant.runtime.replay.errors import Unreplayable
-from coquant.runtime.replay.native import NativePlan
 
 MaskMaker = Callable[[dict[str, Any]], Tensor]  # takes the options of transformers' mask function
 
@@ -47,9 +46,10 @@ class Placeholder:
 
 
 class Placeholders:
-    def __init__(self, native: NativePlan) -> None:
-        self.native = native
+    def __init__(self) -> None:
         self.by_id: dict[int, Placeholder] = {}
+        self.inputs: list[Tensor] = []  # those that stand for a tensor which the kernels read
+        self._values: dict[int, Tensor | None] = {}
 
     def add(self, placeholder: Placeholder) -> Tensor:
         self.by_id[id(placeholder.tensor)] = placeholder
@@ -57,8 +57,12 @@ class Placeholders:
 
     def add_input(self, placeholder: Placeholder, value: Tensor | None) -> Tensor:
         """The kernels get `value` in its place now, and the next of a replay's inputs later."""
-        self.native.add_input(placeholder.tensor, value)
+        self.inputs.append(placeholder.tensor)
+        self._values[id(placeholder.tensor)] = value
         return self.add(placeholder)
+
+    def value_of(self, argument: object) -> object:
+        return self._values.get(id(argument), argument)
 
     def among(self, values: Iterable[object]) -> bool:
         return any(

@@ -1,4 +1,4 @@
-"""The cache and the masks that a model gets while its step is recorded."""
+"""The cache and the masks that a model gets while its step is traced."""
 
 import copy
 import functools
@@ -23,22 +23,20 @@ from coquant.runtime.replay.cache import (
 )
 from coquant.runtime.replay.errors import Unreplayable
 from coquant.runtime.replay.placeholders import Placeholder, Unknown, empty_like
-from coquant.runtime.replay.recorder import Plan
+from coquant.runtime.replay.tracer import Tracer
 
 _OTHER_MASK = "the attention mask depends on more than padding, positions and a window"
 
 
-class CacheProxy:
+class CacheInputs:
     """Ties a plan to the buffers of any cache of one kind. The plan's inputs are the keys, the
     values and the encoder's rows, and then a mask for each that the model asked for."""
 
-    def __init__(self, plan: Plan, buffers: CacheBuffers, batch: int) -> None:
-        self.plan = plan
+    def __init__(self, buffers: CacheBuffers, batch: int) -> None:
         # The rows held, then the tokens seen: [2, layers, batch].
         self.lengths = buffers.lengths[:, :, None].repeat(1, 1, batch)
-        self.states = [plan.native.buffer_like(state) for state in buffers.states]
+        self.states = [torch.empty_like(state) for state in buffers.states]
         self.masked_layers: list[int | None] = []  # None for the encoder's padding
-        self.padding = plan.placeholders.add(Placeholder(torch.empty(batch, 0, dtype=torch.bool)))
 
     def load(self, buffers: CacheBuffers, encoder_padding: Tensor | None) -> list[Tensor | None]:
         """Makes the plan ready for a step on `buffers`, and returns its inputs."""
@@ -57,18 +55,29 @@ class CacheProxy:
             state.copy_(own)
         buffers.added += tokens
 
+
+class CacheProxy:
+    """Makes the placeholders, and tells `inputs` which masks the model asks for."""
+
+    def __init__(self, tracer: Tracer, inputs: CacheInputs, batch: int) -> None:
+        self.tracer = tracer
+        self.inputs = inputs
+        self.padding = tracer.placeholders.add(Placeholder(torch.empty(batch, 0, dtype=torch.bool)))
+        tracer.allow_writes(inputs.states)
+
     def cache(self, buffers: CacheBuffers) -> Cache:
         """A copy of the buffers' cache, whose layers hold placeholders and the plan's states."""
         own = copy.copy(decoder_half(buffers.cache))
         own.layers = [*map(copy.copy, own.layers)]
-        states = iter(self.states)
+        states = iter(self.inputs.states)
         for layer in own.layers:
             if type(layer) in RECURRENT_LAYERS:
                 _replace_states(layer, states)
         layers = list(filter(has_rows, own.layers))
         for index, (layer, keys) in enumerate(zip(layers, buffers.keys, strict=True)):
             layer.__class__ = _recorded(layer.__class__)
-            layer.begin(self.lengths[:, index], partial(self._decoder_mask, buffers, index, layer))
+            make_mask = partial(self._decoder_mask, buffers, index, layer)
+            layer.begin(self.inputs.lengths[:, index], make_mask)
             window = getattr(layer, "sliding_window", 0)
             layer.keys = self._input(keys, lengths=layer.held, window=window)
         for layer, values in zip(layers, buffers.values, strict=True):
@@ -85,36 +94,36 @@ class CacheProxy:
         return both
 
     def _input(self, buffer: Tensor, **roles: Any) -> Tensor:
-        return self.plan.placeholders.add_input(Placeholder(empty_like(buffer, 2), **roles), buffer)
+        return self.tracer.placeholders.add_input(Placeholder(empty_like(buffer, 2), **roles), buffer)
 
     def encoder_placeholder(self, tensor: Tensor, padding: Tensor | None) -> Tensor:
         """For the encoder's output or its padding, which only say how long a mask is."""
         make_mask = partial(self._encoder_mask, padding)
         empty = empty_like(tensor.bool() if tensor is padding else tensor, 1)
-        return self.plan.placeholders.add(Placeholder(empty, make_mask=make_mask))
+        return self.tracer.placeholders.add(Placeholder(empty, make_mask=make_mask))
 
     def _encoder_mask(self, padding: Tensor | None, options: dict[str, Any]) -> Tensor:
         given = options["attention_mask"]
-        is_own_padding = padding is None if given is None else self.plan.placeholders.among([given])
+        is_own_padding = padding is None if given is None else self.tracer.placeholders.among([given])
         if options["mask_function"] is not bidirectional_mask_function or not is_own_padding:
             raise Unreplayable(_OTHER_MASK)
-        with self.plan.paused():
+        with self.tracer.paused():
             return self._add_mask(None, _as_mask(padding), window=0)
 
     def _decoder_mask(
         self, buffers: CacheBuffers, index: int, layer: "_RecordedLayer", options: dict[str, Any]
     ) -> Tensor:
         is_usual = options["attention_mask"] is self.padding and options["q_offset"] is layer.seen
-        with self.plan.paused():
+        with self.tracer.paused():
             window = options.get("local_size") or 0
             if is_usual and _is_causal(options, window):
                 return self._add_mask(index, buffers.padding_mask(index), window)
             # Some models make a mask that none of their layers uses.
-            return self.plan.placeholders.add(Placeholder(self._empty_mask(), obstacle=_OTHER_MASK))
+            return self.tracer.placeholders.add(Placeholder(self._empty_mask(), obstacle=_OTHER_MASK))
 
     def _add_mask(self, index: int | None, value: Tensor | None, window: int) -> Tensor:
-        self.masked_layers.append(index)
-        return self.plan.placeholders.add_input(
+        self.inputs.masked_layers.append(index)
+        return self.tracer.placeholders.add_input(
             Placeholder(self._empty_mask(), window=window), value
         )
 

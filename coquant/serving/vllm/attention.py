@@ -1,14 +1,12 @@
 """The packed KV cache in vLLM's pages: our attention over a block table.
 
-A slot holds one token: each head's packed key, then its packed value. For every step, the slots
-that a request can see are gathered, still packed, and handed to the library's operator.
+A slot holds one token: each head's packed key, then its packed value. The library's operators write
+and read the slots where they lie.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -25,96 +23,23 @@ from vllm.v1.attention.backend import (
 from vllm.v1.kv_cache_interface import AttentionSpec, KVCacheLayout
 
 from coquant.cache.codec import CacheCodec
-
-GROUP_TOKENS = 2**16  # the most history that is gathered at once, unless one request has more
-MASK_ENTRIES = 2**24  # the most in one mask, since vLLM leaves no memory aside for masks
+from coquant.kernels import ops
 
 
-class Slots(NamedTuple):
-    """Places in a layer's cache. They need two indices, because vLLM pads the smaller pages of a
-    model whose layers differ in size."""
+class Group(NamedTuple):
+    """Requests with as many new tokens, which one call of an operator serves."""
 
-    page: Tensor
-    offset: Tensor
-
-
-@dataclass
-class Group:
-    """Requests that one call of the operator serves."""
-
-    tokens: Tensor  # [requests, queries]: their rows in the step's batch
-    slots: Slots  # [requests, history]
-    asking: Tensor  # [requests, queries]: the queries' positions
-    seen: Tensor  # [requests, history]: the history's positions
-    window: int | None
-
-    def pieces(self) -> Iterable[tuple[Tensor, Tensor]]:
-        """Some queries of every request at a time: their rows, and their mask."""
-        size = max(1, MASK_ENTRIES // self.seen.numel())
-        if size >= self.asking.shape[1]:
-            return [(self.tokens, self._whole_mask)]
-        masks = map(self._mask, self.asking.split(size, 1))
-        return zip(self.tokens.split(size, 1), masks, strict=True)
-
-    @cached_property
-    def _whole_mask(self) -> Tensor:
-        return self._mask(self.asking)
-
-    def _mask(self, asking: Tensor) -> Tensor:
-        """`[requests, 1, queries, history]`."""
-        asking, seen = asking[:, None, :, None], self.seen[:, None, None, :]
-        return (seen <= asking) & (seen > asking - self.window) if self.window else seen <= asking
-
-
-@dataclass
-class Step:
-    new_slots: Slots  # [tokens]: where the new tokens go
+    tokens: Tensor  # [requests, new tokens]: their rows in the step's batch
+    lengths: Tensor  # [requests]: the tokens that came before
     block_table: Tensor
-    block_size: int
-    starts: list[int]  # of each request's rows in the batch, and their end
-    lengths: list[int]  # of each request, new tokens included
-    groups: dict[int | None, list[Group]]  # by sliding window; the layers of a step share them
 
-    def groups_for(self, window: int | None) -> list[Group]:
-        if window not in self.groups:
-            self.groups[window] = [self._group(each, window) for each in self._alike(window)]
-        return self.groups[window]
+    def rows_of(self, x: Tensor) -> Tensor:
+        """`[the step's tokens, heads, width]` -> `[requests, heads, new tokens, width]`."""
+        return x.index_select(0, self.tokens.flatten()).unflatten(0, self.tokens.shape).transpose(1, 2)
 
-    def _queries(self, request: int) -> int:
-        return self.starts[request + 1] - self.starts[request]
 
-    def _history(self, request: int, window: int | None) -> int:
-        length = self.lengths[request]
-        return min(length, window + self._queries(request) - 1) if window else length
-
-    def _alike(self, window: int | None) -> list[list[int]]:
-        """Requests with as many queries, and histories that padding would at most double."""
-        kinds = defaultdict(list)
-        for request, length in enumerate(self.lengths):
-            if length and (queries := self._queries(request)):
-                kinds[queries, self._history(request, window).bit_length()].append(request)
-        groups = []
-        for (_, bits), requests in kinds.items():
-            size = max(GROUP_TOKENS >> bits, 1)
-            groups += [requests[first : first + size] for first in range(0, len(requests), size)]
-        return groups
-
-    def _group(self, requests: list[int], window: int | None) -> Group:
-        device = self.block_table.device
-        histories = [self._history(request, window) for request in requests]
-        queries = torch.arange(self._queries(requests[0]), device=device)
-
-        def column(values: list[int]) -> Tensor:
-            return torch.tensor(values, device=device)[:, None]
-
-        lengths = column([self.lengths[request] for request in requests])
-        asking = lengths - len(queries) + queries
-        seen = lengths - column(histories) + torch.arange(max(histories), device=device)
-        # Padding repeats the request's last token: another's stale slot could hold a NaN.
-        positions = seen.minimum(lengths - 1)
-        pages = self.block_table[column(requests), positions // self.block_size].long()
-        tokens = column([self.starts[request] for request in requests]) + queries
-        return Group(tokens, Slots(pages, positions % self.block_size), asking, seen, window)
+class Step(NamedTuple):
+    groups: list[Group]
 
 
 class StepBuilder(AttentionMetadataBuilder[Step]):
@@ -135,17 +60,19 @@ class StepBuilder(AttentionMetadataBuilder[Step]):
     ) -> Step:
         batch = common_attn_metadata
         starts = batch.query_start_loc_cpu[: batch.num_reqs + 1].tolist()
-        block_size = self.kv_cache_spec.block_size
-        # Padding has slot -1. It goes to page 0, which vLLM gives to no request.
-        slots = batch.slot_mapping[: starts[-1]].clamp(min=0)
-        return Step(
-            new_slots=Slots(slots // block_size, slots % block_size),
-            block_table=batch.block_table_tensor,
-            block_size=block_size,
-            starts=starts,
-            lengths=batch.seq_lens[: batch.num_reqs].tolist(),
-            groups={},
-        )
+        lengths = batch.seq_lens[: batch.num_reqs].tolist()  # with the new tokens
+        alike = defaultdict(list)
+        for request, length in enumerate(lengths):
+            if length and (count := starts[request + 1] - starts[request]):  # not mere padding
+                alike[count].append(request)
+        table, groups = batch.block_table_tensor, []
+        for count, requests in alike.items():
+            firsts = torch.tensor([starts[request] for request in requests], device=table.device)
+            totals = [lengths[request] for request in requests]
+            pages = math.ceil(max(totals) / self.kv_cache_spec.block_size)
+            tokens = firsts[:, None] + torch.arange(count, device=table.device)
+            groups.append(Group(tokens, firsts.new_tensor(totals) - count, table[requests, :pages]))
+        return Step(groups)
 
 
 class PackedAttention(AttentionImpl[Step]):
@@ -172,30 +99,29 @@ class PackedAttention(AttentionImpl[Step]):
         """Queries, keys, values and the output are `[tokens, heads, width]`."""
         if attn_metadata is None:  # vLLM is measuring memory
             return output.zero_()
-        step = attn_metadata
         codec: CacheCodec = layer.kv_codec
-        pages = kv_cache.view(torch.uint8)[:, 0]  # [pages, tokens of a page, bytes of a slot]
-        count = len(step.new_slots.page)
-        new = codec.pack(key[None, :count].transpose(1, 2), value[None, :count].transpose(1, 2))
-        pages[tuple(step.new_slots)] = torch.cat(new, -1)[0].transpose(0, 1).flatten(1)
-        for group in step.groups_for(layer.sliding_window):
-            history = _gather(pages, group.slots).unflatten(-1, (self.num_kv_heads, -1))
-            keys, values = history.transpose(1, 2).split(codec.row_bytes(), -1)
-            for tokens, mask in group.pieces():
-                rows = tokens.flatten()
-                queries = query.index_select(0, rows).unflatten(0, tokens.shape).transpose(1, 2)
-                result = codec.attend(
-                    queries, keys, values, mask, self.scale, self.softcap, causal=False
-                )
-                output.index_copy_(0, rows, result.flatten(0, 1))
+        slots = kv_cache.view(torch.uint8)[:, 0].unflatten(-1, (self.num_kv_heads, -1))
+        buffers = slots.transpose(1, 2).split(codec.row_bytes(), -1)  # [pages, heads, size, row]
+        # Every write comes first, since a request may share a prefix that another is writing.
+        for group in attn_metadata.groups:
+            packed = codec.pack(group.rows_of(key), group.rows_of(value))
+            for buffer, rows in zip(buffers, packed, strict=True):
+                ops.write_cache.default(buffer, rows, group.lengths, group.block_table)
+        for group in attn_metadata.groups:
+            result = ops.cache_attention.default(
+                group.rows_of(query),
+                *buffers,
+                None,
+                group.lengths,
+                layer.sliding_window or 0,
+                *codec.operands,
+                self.scale,
+                self.softcap,
+                None,
+                group.block_table,
+            )
+            output.index_copy_(0, group.tokens.flatten(), result.flatten(0, 1))
         return output
-
-
-def _gather(pages: Tensor, slots: Slots) -> Tensor:
-    """Indexing copies one element at a time, so it is given the widest elements that fit."""
-    unit = math.gcd(8, pages.storage_offset(), *pages.stride()[:2])
-    words = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}[unit]
-    return pages.view(words)[slots.page, slots.offset].view(torch.uint8)
 
 
 class PackedBackend(AttentionBackend):

@@ -39,7 +39,7 @@ void linear(int64_t tokens, int64_t width, int64_t high, int64_t rank, int bits,
                   reflector.data(), row_scales.data(), pivots.data(), signs.data()};
   std::vector<int8_t> codes(tokens * width);
   std::vector<float> token_scales(2 * tokens), out(tokens * outputs), rows(2 * width);
-  project_quantize(site, {4, 8, 0.9f}, {{gate.data(), width, false}, gain.data(), 1e-5f},
+  project_quantize(site, {4, 8, 0.9f}, {{gate.data(), width, false}, gain.data(), 1e-5f, false, nullptr},
                    {x.data(), width, false}, tokens, codes.data(), token_scales.data());
   print("codes", codes), print("floats", token_scales);
 
@@ -71,8 +71,8 @@ void cache(int64_t queries, int64_t length, int64_t width, int64_t high, int bit
     write(&packed[row * bytes - 8], uint64_t{0xbf803c00bf803e00});
   std::vector<float> out(3 * queries * width);
   const Heads<uint8_t> history{packed.data(), {0, 0, bytes}};
-  Attention{1, 1, 3, queries, length, {query.data(), {0, queries * width, width}}, history, history, {}, {},
-            transforms, transforms, 0.2f, bits == 4 ? 0.f : 5.f, queries > 1, out.data()}.run();
+  Attention{1, 1, 3, queries, length, {query.data(), {0, queries * width, width}}, history, history,
+            {nullptr, 0, length}, {}, {}, transforms, transforms, 0.2f, bits == 4 ? 0.f : 5.f, queries > 1, out.data()}.run();
   print("floats", out);
 }
 

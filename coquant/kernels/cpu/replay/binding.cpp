@@ -22,14 +22,8 @@ Plan& plan_of(const Tensor& handle) {
   return *plan;
 }
 
-void set_recording(const MaybeTensor& plan) {
-  Plan::recording = plan ? &plan_of(*plan) : nullptr;
-  ++Plan::epoch;
-}
-
-void note_write() { ++Plan::epoch; }
+void set_recording(const MaybeTensor& plan) { Plan::recording = plan ? &plan_of(*plan) : nullptr; }
 int64_t size(const Tensor& plan) { return plan_of(plan).size(); }
-bool owns(const Tensor& plan, const Tensor& tensor) { return plan_of(plan).owns(tensor); }
 Tensor alias(const Tensor& plan, const Tensor& tensor) { return plan_of(plan).alias(tensor); }
 
 Tensor buffer_like(const Tensor& plan, const Tensor& like) {
@@ -161,9 +155,7 @@ void unbind(const Tensor& plan) { plan_of(plan).unbind(); }
 void register_plan(const stable::Operators& operators) {
   operators.define<new_plan>("new_plan() -> Tensor");
   operators.define<set_recording>("set_recording(Tensor? plan) -> ()");
-  operators.define<note_write>("note_write() -> ()");
   operators.define<size>("size(Tensor plan) -> int");
-  operators.define<owns>("owns(Tensor plan, Tensor tensor) -> bool");
   operators.define<alias>("alias(Tensor plan, Tensor tensor) -> Tensor");
   operators.define<buffer_like>("buffer_like(Tensor plan, Tensor like) -> Tensor");
   operators.define<copy_into>("copy(Tensor out, Tensor source) -> ()");

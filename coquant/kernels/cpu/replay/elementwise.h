@@ -3,7 +3,6 @@
 #pragma once
 
 #include <array>
-#include <numeric>
 
 #include "../reals.h"
 #include "plan.h"
@@ -62,28 +61,6 @@ bool elementwise(const Tensor& out, const Tensor& a, const Tensor& b, Join join)
         }
   });
   return true;
-}
-
-// A row's sum in the order of ATen's on x86: 32 running sums, which after every 16 additions move
-// up a level, as in pairwise summation. The recorder checks that this torch agrees before it is used.
-inline float cascade_sum(const float* x, int64_t width) {
-  constexpr int kVector = 8, kGroup = 4 * kVector, kLevels = 4;
-  float sums[kLevels][kGroup] = {};
-  const auto add = [](float* to, const float* from, int count) {
-    for (int i = 0; i < count; ++i) to[i] += from[i];
-  };
-  const float* end = x + width;
-  for (int64_t groups = 1; end - x >= kGroup; ++groups, x += kGroup) {
-    add(sums[0], x, kGroup);
-    for (int level = 1; level < kLevels && groups % (1 << 4 * level) == 0; ++level) {
-      add(sums[level], sums[level - 1], kGroup);
-      std::fill_n(sums[level - 1], kGroup, 0.f);
-    }
-  }
-  for (int level = 1; level < kLevels; ++level) add(sums[0], sums[level], kGroup);
-  for (; end - x >= kVector; x += kVector) add(sums[0], x, kVector);
-  for (int i = kVector; i < kGroup; i += kVector) add(sums[0], sums[0] + i, kVector);
-  return std::accumulate(sums[0], sums[0] + kVector, std::accumulate(x, end, 0.f));
 }
 
 inline void copy_now(const Tensor& out, const Tensor& source) {

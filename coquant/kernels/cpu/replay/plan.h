@@ -17,8 +17,6 @@ using Inputs = std::vector<Tensor>;
 class Plan {
  public:
   static inline thread_local Plan* recording = nullptr;
-  // Counts the moments at which a result may stop being reusable.
-  static inline thread_local int64_t epoch = 0;
 
   void add(const char* name, std::function<void(const Inputs&)> run) {
     steps_.push_back({name, std::move(run), lookahead_.size()});
@@ -26,12 +24,11 @@ class Plan {
   int64_t size() const { return steps_.size(); }
 
   Tensor buffer(Sizes sizes, Sizes strides, Dtype dtype) { return pool_->lend(sizes, strides, dtype); }
-  bool owns(const Tensor& tensor) const { return pool_->lent(tensor); }
 
   // A step is about to hold the address of `tensor`.
   void keep(const Tensor& tensor) {
     COQUANT_CHECK(tensor.is_cpu(), "a plan holds only CPU tensors");
-    if (owns(tensor)) return;
+    if (pool_->lent(tensor)) return;
     constants_.add(tensor);
     if (tensor.is_contiguous()) lookahead_.add(tensor.data(), tensor.nbytes());
   }
