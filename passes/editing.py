@@ -3,12 +3,14 @@
 import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from operator import getitem
 from typing import Any
 
+from torch import Tensor
 from torch.fx import Graph, GraphModule, Node, map_arg
 from torch.fx.node import Argument
 
-from coquant._compat.pytorch import OpOverload, detect_fake_mode, schema_of, tree_leaves
+from coquant._compat.pytorch import OpOverload, detect_fake_mode, schema_of
 
 
 def calls(module: GraphModule, *targets: object) -> list[Node]:
@@ -42,11 +44,14 @@ def _defaults(operator: OpOverload) -> dict[str, object]:
 
 def fake_values(args: Any) -> tuple[Any, Any]:
     """The stand-in tensors of nodes, and the mode in which to compute with them."""
-    values = map_arg(args, lambda node: node.meta["val"])
-    mode = detect_fake_mode(tree_leaves(values))
-    if mode is not None:  # a module's weights may have been recorded as real tensors
-        values = map_arg(args, lambda node: _in_mode(node.meta["val"], mode))
-    return values, mode or contextlib.nullcontext()
+    nodes: list[Node] = []
+    map_arg(args, nodes.append)  # type: ignore[arg-type]
+    values = [node.meta["val"] for node in nodes]
+    are_plain = values and all(type(value) is Tensor and value.is_meta for value in values)
+    if are_plain or (mode := detect_fake_mode(values)) is None:
+        return map_arg(args, lambda node: node.meta["val"]), contextlib.nullcontext()
+    # A module's weights may have been recorded as real tensors.
+    return map_arg(args, lambda node: _in_mode(node.meta["val"], mode)), mode
 
 
 def _in_mode(value: Any, mode: Any) -> Any:
@@ -63,13 +68,22 @@ def add(graph: Graph, target: Callable[..., object], *args: Argument) -> Node:
     return node
 
 
+def add_item(graph: Graph, source: Node, index: int) -> Node:
+    node = graph.call_function(getitem, (source, index))
+    node.meta["val"] = source.meta["val"][index]
+    return node
+
+
 def replace(old: Node, new: Node) -> None:
     old.replace_all_uses_with(new)
     old.graph.erase_node(old)
 
 
 def finish(module: GraphModule, changes: int) -> int:
+    """Drops what nothing reads any more. torch's own way checks the whole graph each time."""
     if changes:
-        module.graph.eliminate_dead_code()
+        for node in reversed(module.graph.nodes):
+            if not node.users and not node.is_impure():
+                module.graph.erase_node(node)
         module.recompile()
     return changes

@@ -41,13 +41,14 @@ def _hoist(node: Node | None, before: Node) -> None:
 
 def _fuse(group: list[Node]) -> None:
     first, graph = group[0], group[0].graph
-    lists = {name: [t for node in group for t in arguments(node)[name]] for name in _LISTS}
+    given = [*map(arguments, group)]
+    lists = {name: [tensor for own in given for tensor in own[name]] for name in _LISTS}
     for tensors in lists.values():
         for tensor in tensors:
             _hoist(tensor, first)
     slices, start = [], 0
     with graph.inserting_before(first):
-        fused = add(graph, ops.product.default, *(arguments(first) | lists).values())
+        fused = add(graph, ops.product.default, *(given[0] | lists).values())
         for node in group:
             stop = start + int(node.meta["val"].shape[-1])
             # Readers may rely on a contiguous result. A compiler drops the copy where it can.

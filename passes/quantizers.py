@@ -1,11 +1,9 @@
 """Makes each linear's rotation and dynamic quantizer visible, then shares them within a site."""
 
-from operator import getitem
-
 from torch.fx import GraphModule, Node
 
 from coquant.kernels import ops
-from coquant.passes.editing import add, arguments, calls, finish, replace, writes_in_place
+from coquant.passes.editing import add, add_item, arguments, calls, finish, replace, writes_in_place
 
 
 def insert_quantizers(module: GraphModule) -> int:
@@ -16,7 +14,7 @@ def insert_quantizers(module: GraphModule) -> int:
         with graph.inserting_before(node):
             quantizer = add(graph, ops.project_quantize.default, x, *site)
             quantizer.meta["coquant_site"] = site_id
-            tokens = [add(graph, getitem, quantizer, index) for index in range(2)]
+            tokens = [add_item(graph, quantizer, index) for index in range(2)]
             weights = [low_codes], [high_codes], [scales], [bias]
             high, dtype = arguments(node)["high"], x.meta["val"].dtype
             replace(node, add(graph, ops.product.default, *tokens, *weights, high, bits, dtype))

@@ -1,6 +1,5 @@
 """The private names of torch and torchao that we need, each with its reason."""
 
-import copy
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, cast
@@ -73,15 +72,6 @@ def buffers_of(module: nn.Module) -> dict[str, Tensor | None]:
     return module._buffers
 
 
-def with_children(module: nn.Module, convert: Callable[[nn.Module], nn.Module]) -> nn.Module:
-    """A shallow copy would share its table of children."""
-    twin = copy.copy(module)
-    twin._modules = {
-        name: None if child is None else convert(child) for name, child in module._modules.items()
-    }
-    return twin
-
-
 def hooks_of(module: nn.Module) -> list[Callable[..., object]]:
     """Hooks can be added and removed, but not listed."""
     return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
@@ -140,7 +130,7 @@ is_profiling: Callable[[], bool] = private(REPLAYING.needs("torch.autograd:_prof
 # These are looked up when they are used, since importing Dynamo takes a second.
 _MARK_DYNAMIC = COMPILING.needs("torch._dynamo:maybe_mark_dynamic")
 _PATCH_DYNAMO = COMPILING.needs("torch._dynamo.config:patch")
-_STATIC_LAYERS = COMPILING.needs("torch._dynamo.config:force_nn_module_property_static_shapes")
+_ALL_GRAPHS = COMPILING.needs("torch._dynamo.config:accumulated_recompile_limit")
 _MODE_OPTIONS = COMPILING.needs("torch._inductor:list_mode_options")
 _GRAPH_PASS = COMPILING.needs("torch._inductor.custom_graph_pass:CustomGraphPass")
 _HASH_FILES = COMPILING.needs("torch._inductor.custom_graph_pass:get_hash_for_files")
@@ -151,9 +141,9 @@ def mark_dynamic(tensor: Tensor, dims: int | list[int]) -> None:
     private(_MARK_DYNAMIC)(tensor, dims)
 
 
-def dynamic_layer_attributes() -> AbstractContextManager[object]:
-    """Without this, Dynamo ignores `mark_dynamic` on whatever it reaches through an `nn.Linear`."""
-    return private(_PATCH_DYNAMO)(_STATIC_LAYERS.partition(":")[2], False)
+def many_graphs() -> AbstractContextManager[object]:
+    """Dynamo also limits a function's graphs over all its compilations, and no option raises that."""
+    return private(_PATCH_DYNAMO)(_ALL_GRAPHS.partition(":")[2], 4096)
 
 
 def forget_new_sizes(mode: Any) -> None:

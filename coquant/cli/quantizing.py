@@ -6,7 +6,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -29,7 +29,7 @@ from coquant.gguf.files import is_gguf
 from coquant.gguf.job import GgufJob, make_target
 from coquant.gguf.quantizer import gguf_recipe
 from coquant.quantize.job.processes import Team, launched_team
-from coquant.quantize.job.resuming import Loss
+from coquant.quantize.job.resuming import Loss, claiming
 from coquant.quantize.job.source import download
 from coquant.quantize.job.workspace import Workspace, count_weights
 from coquant.quantize.quantizer import Quantizer
@@ -106,24 +106,18 @@ def quantize(options: Namespace) -> Result:
 def _checkpoints(options: Namespace, device: torch.device, team: Team) -> Outputs:
     recipes = _recipes(options)
     workspaces = {output: Workspace(output, team) for output in recipes}
-    with ExitStack() as claims:
-        for workspace in workspaces.values():
-            check_not_the_source(workspace.output, options.model)
-            check_apart(workspace.replaced(), inputs_of(options))
-            workspace.check_apart_from(options.measurements)
-            claims.enter_context(
-                workspace.claim(resume=options.resume, overwrite=options.overwrite)
-            )
-        shared = workspace  # the last one's folder lasts longest
-        model, tokenizer = open_float_model(options, shared.scratch, team)
-        for workspace in workspaces.values():
+    runs = [*workspaces.values()]
+    for workspace in runs:
+        check_not_the_source(workspace.output, options.model)
+        check_apart(workspace.replaced(), inputs_of(options))
+    how = {"resume": options.resume, "overwrite": options.overwrite}
+    with claiming(runs, options.measurements, **how) as measurements:
+        model, tokenizer = open_float_model(options, runs[-1].scratch, team)
+        for workspace in runs:
             carried = workspace.carry(download(options.model), model, tokenizer)
             check_apart(workspace.replaced(carried), inputs_of(options))
-        measurements = options.measurements
-        if measurements is None and len(recipes) > 1:
-            measurements = shared.folder / "measurements"
         job = Job(options, [*recipes.values()], quiet=not team.leads)
-        calibration = job.calibrate(model, tokenizer, measurements, shared.folder)
+        calibration = job.calibrate(model, tokenizer, measurements, runs[-1].folder)
 
         def held_out() -> list[torch.Tensor] | list[Batch]:
             data = calibration_data(options)
@@ -139,7 +133,7 @@ def _checkpoints(options: Namespace, device: torch.device, team: Team) -> Output
 
 def _gguf_files(options: Namespace, device: torch.device, team: Team) -> Outputs:
     """Several sizes get a file each, named after the output."""
-    given = [key for key in OVERRIDES if key in vars(options) and vars(options)[key] is not None]
+    given = [key for key in OVERRIDES if key in vars(options)]
     given += ["recipe"] if options.recipe != "default" else []
     if idle := [key for key in given if key not in ("bits", "size", "seed")]:
         flag = idle[0].replace("_", "-")

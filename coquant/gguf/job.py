@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import tee
 from pathlib import Path
 
 import torch
@@ -21,7 +21,7 @@ from coquant.gguf.quantizer import GgufQuantizer
 from coquant.gguf.workspace import GgufWorkspace
 from coquant.quantize.calibration import Calibration, prepare
 from coquant.quantize.job.processes import ALONE, Team
-from coquant.quantize.job.resuming import Loss
+from coquant.quantize.job.resuming import Loss, claiming
 from coquant.recipes import make_recipe
 from coquant.structure.parts import Batch
 from coquant.structure.probe import probe_without_data
@@ -54,7 +54,8 @@ def quantize_gguf(
     its keywords are those of `calibrate`. Returns the file's `bytes`, and under `held_out` its
     loss, or the reason why that was not measured.
     """
-    data = list(data) if isinstance(data, Iterator) else data  # it is read twice
+    # The data is read once more for the loss, and may have no end.
+    data, again = tee(data) if isinstance(data, Iterator) else (data, data)
     kept = None if measurements is None else resolved(measurements)
     inputs = [Path(data)] if isinstance(data, str | Path) and os.path.exists(data) else []
     job = GgufJob(Path(source).expanduser(), inputs, kept, seq_len, seed, resume, overwrite)
@@ -65,7 +66,7 @@ def quantize_gguf(
         return prepare(model, data, tokenizer, samples, seq_len, seed, own_text, kept, work)
 
     targets = {resolved(output): make_target(size, bits, type, seed)}
-    ((path, loss, _),) = job.run(targets, calibrate, lambda: data, open_device(device))
+    ((path, loss, _),) = job.run(targets, calibrate, lambda: again, open_device(device))
     return {"bytes": path.stat().st_size, "held_out": loss}
 
 
@@ -104,18 +105,16 @@ class GgufJob:
         be refused is refused before calibration."""
         source = FloatFile(self.source)
         workspaces = {output: GgufWorkspace(output, self.team) for output in targets}
-        with ExitStack() as claims:
-            for workspace in workspaces.values():
-                self._check_paths(workspace)
-                claims.enter_context(workspace.claim(resume=self.resume, overwrite=self.overwrite))
+        runs = [*workspaces.values()]
+        for workspace in runs:
+            check_apart([workspace.output, workspace.folder], [self.source, *self.inputs])
+        how = {"resume": self.resume, "overwrite": self.overwrite}
+        with claiming(runs, self.measurements, **how) as kept:
             model, tokenizer = open_model(source)
             structure = probe_without_data(model)
             pieces = find_pieces(source, model, structure)
             budgets = {output: TypeBudget(source, pieces, own) for output, own in targets.items()}
-            work, kept = workspace.folder, self.measurements  # the last one's folder lasts longest
-            if kept is None and len(targets) > 1:
-                kept = work / "measurements"
-            calibration = calibrate(model, tokenizer, kept, work)
+            calibration = calibrate(model, tokenizer, kept, runs[-1].folder)
             held_out = partial(self._held_out, calibration, tokenizer, data)
             for output, workspace in workspaces.items():
                 quantizer = GgufQuantizer(
@@ -123,10 +122,6 @@ class GgufJob:
                 )
                 loss = workspace.quantize(calibration, quantizer, held_out)
                 yield output, loss, model.num_parameters()
-
-    def _check_paths(self, workspace: GgufWorkspace) -> None:
-        check_apart([workspace.output, workspace.folder], [self.source, *self.inputs])
-        workspace.check_apart_from(self.measurements)
 
     def _held_out(
         self,

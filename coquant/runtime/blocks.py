@@ -20,7 +20,7 @@ from coquant._compat.pytorch import mark_dynamic, tree_leaves
 from coquant.cache.interface import CACHE_KEYWORDS
 from coquant.cache.layers import has_stock_update, packed_layer
 from coquant.models.experts import Experts
-from coquant.runtime.plain import PlainWeight, plain_copy
+from coquant.runtime.plain import plain_copy
 
 Args = tuple[object, ...]
 Kwargs = dict[str, object]
@@ -51,8 +51,8 @@ class OneLayer(Cache):
 class CompiledBlock:
     """A forward pass. What differs between blocks is dealt with here, outside the graph."""
 
-    def __init__(self, block: nn.Module, run: Runner, kind: type[PlainWeight] = PlainWeight) -> None:
-        self.plain, self.run = plain_copy(block, kind), run
+    def __init__(self, block: nn.Module, run: Runner) -> None:
+        self.plain, self.run = plain_copy(block), run
         parameters = inspect.signature(block.forward).parameters.values()
         self.names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
         owners = [m for m in block.modules() if hasattr(m, "is_causal") and hasattr(m, "layer_idx")]

@@ -15,20 +15,19 @@ from transformers import PreTrainedModel
 import coquant.passes as passes
 from coquant._compat.pytorch import (
     COMPILING,
-    dynamic_layer_attributes,
     inductor_options,
     is_intercepted,
+    many_graphs,
     tree_leaves,
-    with_children,
 )
 from coquant.kernels import backend
 from coquant.models.adapters import with_inner_model, without_wrapper
+from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
 from coquant.models.mixin import Mixin, has_replaced_forward, mix_in, own_forward
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
-from coquant.runtime.cuda_graphs import BlockRunner
+from coquant.runtime.cuda_graphs import BlockRunners
 from coquant.runtime.forward import decoding_call, replayed_output
-from coquant.runtime.plain import OpenWeight, PlainWeight, are_packed_alike
 from coquant.runtime.replay.errors import Unreplayable
 from coquant.runtime.snapshot import Snapshot
 from coquant.runtime.user_code import user_hook
@@ -78,11 +77,12 @@ class Compiled(Mixin):
 
 
 class _Graphs:
-    """A mirror of the twin, with compiled blocks. It is made again when the twin has changed."""
+    """Runs a copy of the twin's modules, in which each block is compiled. The copy is made again
+    when the twin has changed."""
 
     def __init__(self, options: Kwargs) -> None:
         self.options = options
-        self.run = BlockRunner(_with_our_passes(options))
+        self.runners = BlockRunners(_with_our_passes(options))
         is_inductor = options.get("backend", "inductor") == "inductor"
         self.prefers_plans = is_inductor and not options.get("disable")
         self.lock = threading.RLock()  # Dynamo cannot run a graph while it traces it
@@ -92,36 +92,22 @@ class _Graphs:
         return _Graphs, (self.options,)
 
     def call(self, twin: nn.Module, args: Args, kwargs: Kwargs) -> object:
-        with self.lock, torch.no_grad(), dynamic_layer_attributes():
+        with self.lock, torch.no_grad(), many_graphs():
             if self.snapshot is None or not self.snapshot.holds(twin):
-                self.forward = self._mirror_forward(twin)
+                self.forward = self._compiled_forward(twin)
                 self.snapshot = Snapshot(twin)
-            self.run.begin_step()
+            self.runners.begin_step()
             return self.forward(*args, **kwargs)
 
-    def _mirror_forward(self, twin: nn.Module) -> Callable[..., object]:
+    def _compiled_forward(self, twin: nn.Module) -> Callable[..., object]:
         if hook := user_hook(twin):
             warnings.warn(f"This model runs uncompiled, because {hook}.", stacklevel=2)
             return own_forward(twin)
-        blocks: dict[int, type[PlainWeight]] = {}  # by id
-        for stack in _stacks(twin):
-            kind = PlainWeight if are_packed_alike(stack) else OpenWeight
-            blocks |= dict.fromkeys(map(id, stack), kind)
-        if not blocks:
-            whole = copy.copy(twin)
-            vars(whole)["forward"] = own_forward(whole)
-            return CompiledBlock(whole, self.run)
-        return own_forward(self._mirror(twin, blocks))
-
-    def _mirror(self, module: nn.Module, blocks: dict[int, type[PlainWeight]]) -> nn.Module:
-        """Only the way down to the blocks is copied; every other module is the model's own."""
-        if id(module) in blocks:
-            block = copy.copy(module)
-            vars(block)["forward"] = CompiledBlock(module, self.run, blocks[id(module)])
-            return block
-        if blocks.keys().isdisjoint(map(id, module.modules())):
-            return module
-        return with_children(module, lambda child: self._mirror(child, blocks))
+        copied = copy_tree(twin)
+        vars(copied)["forward"] = own_forward(copied)
+        for block in [block for stack in _stacks(copied) for block in stack] or [copied]:
+            vars(block)["forward"] = CompiledBlock(block, self.runners.for_block(block))
+        return copied.forward
 
 
 def _needs_eager(twin: nn.Module, args: Args, kwargs: Kwargs) -> bool:

@@ -7,14 +7,33 @@ replay which leave nothing behind: one token, on a static cache.
 """
 
 import warnings
+from collections.abc import Hashable
 
 import torch
 from torch import Tensor, nn
 from transformers.cache_utils import StaticLayer
 
 from coquant.runtime.blocks import Args, Kwargs, OneLayer, Runner, run_block
+from coquant.runtime.plain import packed_form
 
 _OPTION = "triton.cudagraphs"
+
+
+class BlockRunners:
+    """One for each way in which blocks are packed, so that no block tries another's graphs."""
+
+    def __init__(self, options: Kwargs) -> None:
+        self.options = options
+        self.by_form: dict[Hashable, BlockRunner] = {}
+
+    def for_block(self, block: nn.Module) -> Runner:
+        if (form := packed_form(block)) not in self.by_form:
+            self.by_form[form] = BlockRunner(self.options)
+        return self.by_form[form]
+
+    def begin_step(self) -> None:
+        if any(runner.replay for runner in self.by_form.values()):
+            torch.compiler.cudagraph_mark_step_begin()
 
 
 class BlockRunner:
@@ -26,10 +45,6 @@ class BlockRunner:
         if isinstance(inductor := options.get("options"), dict) and inductor.get(_OPTION):
             without = options | {"options": inductor | {_OPTION: False}}
             self.replay, self.run = self.run, torch.compile(run_block, **without)  # type: ignore[call-overload]
-
-    def begin_step(self) -> None:
-        if self.replay is not None:
-            torch.compiler.cudagraph_mark_step_begin()
 
     def __call__(self, block: nn.Module, args: Args, kwargs: Kwargs) -> object:
         run = self.replay if self.replay is not None and _can_replay(args, kwargs) else self.run

@@ -2,21 +2,17 @@
 on each call, or to pickle when it is saved. The layers that own them stay as they are, with their
 own forward passes, hooks and adapters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.fx.experimental.sym_node import DynamicInt
 
-from coquant._compat.pytorch import mark_dynamic, parameters_of
+from coquant._compat.pytorch import parameters_of
 from coquant.formats.transform import Transform
 from coquant.kernels.packed_linear import Codes, PackedLinear
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
 from coquant.tensor.subspace_tensor import SITE_TENSORS, WEIGHT_TENSORS, SubspaceQuantizedTensor
-
-_VARYING = {"low_codes": 1, "high_codes": 1, "reflector": 0, "reflector_scales": 1}  # dimensions
 
 
 class PlainWeight(nn.Module):
@@ -64,19 +60,6 @@ class PlainWeight(nn.Module):
         )
 
 
-class OpenWeight(PlainWeight):
-    """Leaves its stored widths, its split and its rank open, so that one graph serves blocks that
-    differ in those. A back end that needs one of them, as Triton does the widths, fixes it again."""
-
-    def __init__(self, weight: SubspaceQuantizedTensor, site: str) -> None:
-        super().__init__(weight, site)
-        self.high, self.stored_bits = DynamicInt(self.high), DynamicInt(self.stored_bits)
-        for name, dim in _VARYING.items():
-            if (tensor := getattr(self, name)) is not None:
-                setattr(self, name, tensor.detach())  # the mark must not reach the model's own
-                mark_dynamic(getattr(self, name), dim)
-
-
 def _linear(input: Tensor, weight: PlainWeight, bias: Tensor | None = None) -> Tensor:
     return weight.packed.multiply(input, bias)
 
@@ -85,7 +68,7 @@ def _embedding(input: Tensor, weight: PlainWeight, *_: object, **__: object) -> 
     return weight.packed.look_up(input, weight.dtype)
 
 
-def plain_copy(module: nn.Module, kind: type[PlainWeight] = PlainWeight) -> nn.Module:
+def plain_copy(module: nn.Module) -> nn.Module:
     """The same tensors in a new tree of modules, whose packed weights are plain. Site ids become
     numbers in order, and so are the same for every block of a stack."""
     twin = copy_tree(module)
@@ -93,14 +76,15 @@ def plain_copy(module: nn.Module, kind: type[PlainWeight] = PlainWeight) -> nn.M
     for layer in list(twin.modules()):
         if isinstance(weight := parameters_of(layer).get("weight"), SubspaceQuantizedTensor):
             del layer.weight
-            layer.weight = kind(weight, sites.setdefault(weight._format.site, str(len(sites))))
+            layer.weight = PlainWeight(
+                weight, sites.setdefault(weight._format.site, str(len(sites)))
+            )
     return twin
 
 
-def are_packed_alike(blocks: nn.ModuleList) -> bool:
-    """Whether a graph that holds one block's packed tensors can take any other's."""
-
-    def form(weight: SubspaceQuantizedTensor) -> tuple[object, ...]:
-        return *weight.site_format[1:], *((part.shape, part.dtype) for part in weight.parts())
-
-    return len({tuple(map(form, Packed.of(block).weights.values())) for block in blocks}) == 1
+def packed_form(block: nn.Module) -> Hashable:
+    """Equal for blocks of which one's graph can take the other's packed tensors."""
+    return tuple(
+        (*weight.site_format[1:], *((part.shape, part.dtype) for part in weight.parts()))
+        for weight in Packed.of(block).weights.values()
+    )

@@ -22,7 +22,7 @@ MOST_PLANS = 64
 MOST_TOKENS = 1024
 # Recordings are paid for with credit, which counts eager steps. A replay saves about one, and an
 # eager step grants a little, so that recording in vain costs an eighth more time at worst.
-RECORDING_COST = 12.0
+RECORDING_COST = 24.0
 MOST_CREDIT = 9 * RECORDING_COST
 EAGER_CREDIT = 1 / 8
 

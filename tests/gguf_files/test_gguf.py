@@ -1,3 +1,4 @@
+import itertools
 import json
 from unittest.mock import Mock
 
@@ -94,6 +95,13 @@ def test_it_loses_less_than_plain_rounding_to_the_same_types(source, tmp_path):
     convert(model := tiny_model("Llama 3"), plain, torch.float32, round_plainly)
     exact, got, rounded = (logits(reopened(path, model)) for path in (source, ours, plain))
     assert distance(got, exact) < 0.85 * distance(rounded, exact)
+
+
+def test_data_without_an_end(source, tmp_path):
+    rows = (tokens(1, 32, seed)[0] for seed in itertools.count())
+    settings = {"samples": 8, "own_text": False, "type": "Q4_0"}
+    result = coquant.quantize_gguf(source, tmp_path / "out.gguf", rows, **settings)
+    assert result["held_out"]["kl"] > 0 and not result["held_out"]["on_own_text"]
 
 
 def test_a_type_keeps_llama_cpps_choices(tmp_path):
@@ -201,6 +209,7 @@ def test_what_cannot_be_done_is_refused_by_name_before_any_work(
         ((source, *output, "--type", "Q9"), "Q4_K_M"),
         ((source, *output, "--type", "Q4_0", "--bits", 5), "type decides"),
         ((source, *output, "--activation-bits", 4), "only for our own format"),
+        ((source, *output, "--head-bits", "none"), "--head-bits is only for"),
     ):
         capsys.readouterr()
         assert run("quantize", *words) == 2

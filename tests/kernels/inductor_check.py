@@ -1,4 +1,4 @@
-"""Has Inductor write a quantized block's Triton programs, runs them, and compares with eager. With
+"""Has Inductor write unlike blocks' Triton programs, runs them, and compares with eager. With
 no GPU, it writes them for CPU tensors and a stand-in driver. test_triton.py starts this."""
 
 import logging
@@ -24,6 +24,7 @@ from triton.compiler import ASTSource
 import coquant
 from bench.gpu.launches import GPUS, pretending
 from coquant.kernels.triton import launching
+from coquant.runtime.plain import packed_form
 from helpers import quantized, tiny
 from steady import assert_same_everywhere, steady_tokens
 
@@ -34,6 +35,7 @@ worker = subprocess.Popen(
     env=os.environ | {"TRITON_INTERPRET": "1"},
 )
 sources = []
+STEPS = "--prompt-only" not in sys.argv
 
 
 def in_the_worker(lowering):
@@ -52,7 +54,8 @@ def in_the_worker(lowering):
 def prefill_and_decode(model, ids):
     """The second step must find the first one's program good for its longer history."""
     cache = DynamicCache(config=model.config)
-    return torch.cat([model(part, cache=cache).logits for part in ids.split([9, 1, 1], 1)], 1)
+    parts = ids.split([9, 1, 1], 1) if STEPS else [ids]
+    return torch.cat([model(part, cache=cache).logits for part in parts], 1)
 
 
 class Complaints(logging.Handler):
@@ -80,13 +83,14 @@ def declared(configs, triton_meta, **_):
 
 model = quantized(
     tiny(
-        num_hidden_layers=1,
+        num_hidden_layers=2,
         hidden_size=32,
         intermediate_size=32,
         num_attention_heads=2,
         num_key_value_heads=1,
     )
 )
+assert len(set(map(packed_form, model.model.layers))) == 2
 ids = steady_tokens(model, 1, 11)
 expected = prefill_and_decode(model, ids)
 
@@ -101,8 +105,8 @@ with pretending("sm_80"), mock.patch.object(GraphLowering, "compile_to_module", 
 pickle.dump(None, worker.stdin)
 worker.communicate()
 
-assert len(sources) == 2, "one program for the prompt, and one for every step"
-for source, merges in zip(sources, (0, 1), strict=True):
+# Each block has one program for the prompt, and one for every step.
+for source, merges in zip(sources, (0, 0, 1, 1) if STEPS else (0, 0), strict=True):
     launches = Counter(re.findall(r"(\w+?)_kernel_\d+\.run\(", source))
     assert launches.pop("project_quantize") >= 4, launches
     assert launches == Counter(product=7, pack_cache=2, attention=1, merge=merges), launches

@@ -38,13 +38,12 @@ def test_in_the_interpreter():
     python(*CHECKS, TRITON_INTERPRET=1)
 
 
-@pytest.mark.slow
 def test_inductors_programs_agree_with_eager():
-    INDUCTOR()
+    INDUCTOR("--prompt-only")
 
 
 @pytest.mark.slow
-def test_inductors_programs_compile_for_a_gpu():
+def test_inductors_programs_for_steps_agree_too_and_compile_for_a_gpu():
     INDUCTOR("--compile")
 
 

@@ -190,7 +190,11 @@ def test_attention_on_buffers_and_pages(dtype, queries, window, page, options):
     lengths = torch.tensor([3, 120])
     settings = mask, lengths, window, *form, scale, softcap, sinks
     expected = cache_reference.cache_attention(query, *whole, *settings)
-    *stored, table = paged(*whole, lengths + queries, page, window and window + queries) if page else (*whole, None)
+    *stored, table = (
+        paged(*whole, lengths + queries, page, window and window + queries)
+        if page
+        else (*whole, None)
+    )
     got = operators.cache_attention(*to(DEVICE, (query, *stored, *settings, table)))
     torch.testing.assert_close(got.cpu(), expected, rtol=1e-4, atol=2e-5)
 

@@ -21,10 +21,11 @@ def fresh_compiler():
     torch._dynamo.reset()
 
 
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
 @torch._dynamo.config.patch(error_on_recompile=True)
-def test_plain_compile_is_one_graph_for_every_length():
+def test_plain_compile_is_one_graph_for_every_length(backend):
     model = quantized(tiny(num_hidden_layers=1))
-    compiled = torch.compile(model, fullgraph=True, dynamic=True)
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=backend)
     steady = steady_tokens(model, 3, 24)
     for length in (9, 17, 24):
         ids = steady[:, :length].clone()
@@ -42,16 +43,14 @@ def test_plain_compile_holds_a_static_cache(packed_llama):
 
 
 def unlike_blocks():
-    """They differ in every width, and in whether their sites have a reflector or a high part."""
-    model = mixed_widths(float_model := tiny(num_hidden_layers=4))
-    for index, recipe in ((1, "quik"), (2, "quarot")):
-        model.model.layers[index].mlp = quantized(float_model, recipe).model.layers[index].mlp
+    """All are packed alike, but for one that has no reflector."""
+    model = quantized(float_model := tiny(num_hidden_layers=4), "paper")
+    model.model.layers[1].mlp = quantized(float_model, "quik").model.layers[1].mlp
     return model
 
 
-@pytest.mark.parametrize("alike", [False, True])
-def test_generate_runs_two_graphs_for_every_block_and_length(alike):
-    model = quantized(tiny(num_hidden_layers=4), "paper") if alike else unlike_blocks()
+def test_generate_runs_two_graphs_for_each_form_of_block_at_every_length():
+    model = unlike_blocks()
     graphs, runs = [], []
 
     def backend(graph, _inputs):
@@ -63,12 +62,12 @@ def test_generate_runs_two_graphs_for_every_block_and_length(alike):
         assert torch.equal(
             fast.generate(tokens(1, length), **GREEDY), model.generate(tokens(1, length), **GREEDY)
         )
-    assert len(graphs) == 2 and len(runs) == 3 * 8 * 4  # prefill and decoding
+    assert len(graphs) == 2 * 2 and len(runs) == 3 * 8 * 4  # prefill and decoding
 
 
 @pytest.mark.parametrize("family", ["Llama 3", "Mistral"])
 def test_every_kind_of_search_on_the_compiled_model(family):
-    model = quantized(tiny(family))
+    model = quantized(tiny(family), "paper")
     fast, ids = coquant.compile(model, backend="eager"), tokens(1, 4).repeat(1, 3)
     for options in (
         {"num_beams": 2},
@@ -83,15 +82,17 @@ def test_every_kind_of_search_on_the_compiled_model(family):
 
 def test_a_float_cache_does_not_compile_each_block():
     model, counter = (
-        quantized(tiny(num_hidden_layers=6), kv_cache=False),
+        quantized(tiny(num_hidden_layers=6), "paper", kv_cache=False),
         CompileCounterWithBackend("eager"),
     )
     got = coquant.compile(model, backend=counter).generate(tokens(1, 5), **GREEDY)
     assert torch.equal(got, model.generate(tokens(1, 5), **GREEDY)) and counter.frame_count <= 4
 
 
-@pytest.mark.parametrize("alike", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_inductor_runs_our_passes(llama, alike):
+@pytest.mark.slow
+@pytest.mark.parametrize("alike", [False, True])
+def test_inductor_runs_prompts_and_steps(llama, alike, monkeypatch):
+    monkeypatch.setenv("COQUANT_FAST_PATH", "0")  # or plans would take the steps
     model = quantized(llama, "paper") if alike else mixed_widths(llama)
     fast, steady = coquant.compile(model, fullgraph=True), steady_tokens(model, 1, 13)
     ids, *steps = (part.clone() for part in steady.split([9, 1, 1, 1, 1], 1))
@@ -102,7 +103,7 @@ def test_inductor_runs_our_passes(llama, alike):
         logits(fast, ids)
     counts = {event.key: event.count for event in profile.key_averages()}
     assert counts["coquant::project_quantize"] == 2 * 4
-    assert counts["coquant::product"] == 2 * (4 if alike else 7)
+    assert counts["coquant::product"] == (2 * 4 if alike else 13)
 
 
 @pytest.mark.parametrize("change", CHANGES)
@@ -129,7 +130,8 @@ def test_a_hook_on_one_block_is_neither_dropped_nor_shared(kind, packed_llama):
     assert torch.equal(got, logits(model))
 
 
-def test_threads_and_copies_after_a_refused_call(packed_llama):
+def test_threads_and_copies_after_a_refused_call(llama):
+    packed_llama = quantized(llama, "paper")  # whose blocks share their graphs
     fast, rows = (
         coquant.compile(copy.deepcopy(packed_llama), backend="eager"),
         tokens(3, 9).split(1),

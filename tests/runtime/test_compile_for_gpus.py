@@ -52,7 +52,7 @@ def test_an_offloaded_cache_moves_as_in_eager_and_outside_the_graphs(packed_llam
         assert events.count("copying waits") == events.count("computing waits")
         events = [event for event in events if event != "copying waits"]
     assert events == expected_events and ("offload", 1, 6) in events
-    assert len(graphs) == 2
+    assert len(graphs) == 2 * 2  # for each block, the prompt and the steps
 
 
 @pytest.mark.parametrize(

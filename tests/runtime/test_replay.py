@@ -196,13 +196,22 @@ def test_a_norm_of_any_width_gives_the_eager_bits(width):
     assert has_atens_mean(width) or width < 8 or platform.machine() != "x86_64"
 
 
-def test_a_block_has_four_quantizers(model):
+def test_the_profiler_sees_each_launch(model):
     cache = model(tokens(1, 4)).cache
     logits(model, tokens(1, 1), cache=cache)
     with torch.profiler.profile() as profile:
         logits(model, tokens(1, 1), cache=cache)
     counts = {event.key: event.count for event in profile.key_averages()}
     assert counts["coquant::project_quantize"] == 2 * 4 + 1 and "coquant::linear" not in counts
+
+
+def test_dropout_draws_what_it_would_draw_eagerly(model, replays):
+    last(model).mlp.act_fn = nn.Dropout(0.5)
+    torch.manual_seed(0)
+    got = decode(model)
+    torch.manual_seed(0)
+    with eagerly():
+        assert torch.equal(got, decode(model)) and len(replays) == 5
 
 
 @pytest.mark.parametrize("change", CHANGES)

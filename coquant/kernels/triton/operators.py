@@ -74,7 +74,6 @@ def product(
     stored_bits: int,
     dtype: torch.dtype,
 ) -> Tensor:
-    stored_bits = int(stored_bits)  # a kernel serves one width, so a graph cannot leave it open
     low, tokens = codes.shape[-1] - high, codes.numel() // codes.shape[-1]
     unit, target, column = alignment(low, high), launching.target_of(codes.device), 0
     quantized = (

@@ -20,7 +20,9 @@ def low_bytes(width: int, high: int, nibbles: bool) -> int:
 
 
 @triton.constexpr_function
-def row_parts(width: int, high: int, nibbles: bool, packed: bool = True) -> tuple[dict[str, int], ...]:
+def row_parts(
+    width: int, high: int, nibbles: bool, packed: bool = True
+) -> tuple[dict[str, int], ...]:
     """Each has a window of bytes; codes, from some byte and dimension on; and a grid's byte."""
     if not packed:
         return ({"window": max(16, 1 << (width - 1).bit_length()), "codes": width},)

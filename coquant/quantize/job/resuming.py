@@ -7,8 +7,8 @@ weights as they are finished. A stage is done once its JSON file exists.
 import json
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -72,13 +72,6 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
     def _input_rounding(self, _quantizer: AnyLoop) -> InputRounding:
         """For weights that do not round their own inputs."""
         return {}
-
-    def check_apart_from(self, measurements: Path | None) -> None:
-        kept = measurements and resolved(measurements)
-        if kept and any(map(kept.is_relative_to, (self.output, self.folder))):
-            raise ValueError(
-                "The measurements are no part of a model; keep them outside the output."
-            )
 
     @contextmanager
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
@@ -189,6 +182,21 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
         if self.team.leads:
             (self.folder / "entry").write_text(json.dumps(value))
             commit(self.folder / "entry", self.folder / f"{name}.json")
+
+
+@contextmanager
+def claiming(
+    runs: Sequence[ResumableRun], kept: Path | None, *, resume: bool, overwrite: bool
+) -> Iterator[Path | None]:
+    """Claims the outputs of one command, and yields the folder for their measurements. Unless that
+    is `kept`, several runs share one in the last one's work folder, which lasts longest."""
+    own = [folder for run in runs for folder in (run.output, run.folder)]
+    if kept and any(map(resolved(kept).is_relative_to, own)):
+        raise ValueError("The measurements are no part of a model; keep them outside the output.")
+    with ExitStack() as claims:
+        for run in runs:
+            claims.enter_context(run.claim(resume=resume, overwrite=overwrite))
+        yield kept or (runs[-1].folder / "measurements" if len(runs) > 1 else None)
 
 
 def identity_of(quantizer: Loop) -> dict[str, object]:

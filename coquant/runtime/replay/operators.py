@@ -64,7 +64,12 @@ def _is_tabulated(operator: OpOverload, out: Tensor, x: Tensor, rest: Sequence[o
     """Whether it maps each 16-bit float to another."""
     is_function = torch.Tag.pointwise in operator.tags and not schema_of(operator).is_mutable
     is_half = x.dtype == out.dtype and x.dtype in (torch.bfloat16, torch.float16)
-    is_whole = x.is_contiguous() and out.is_contiguous() and x.dim() > 0 and x.shape[-1] % WHOLE_VECTORS == 0
+    is_whole = (
+        x.is_contiguous()
+        and out.is_contiguous()
+        and x.dim() > 0
+        and x.shape[-1] % WHOLE_VECTORS == 0
+    )
     return is_function and is_half and is_whole and all(isinstance(v, float | str) for v in rest)
 
 

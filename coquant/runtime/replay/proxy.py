@@ -94,7 +94,9 @@ class CacheProxy:
         return both
 
     def _input(self, buffer: Tensor, **roles: Any) -> Tensor:
-        return self.tracer.placeholders.add_input(Placeholder(empty_like(buffer, 2), **roles), buffer)
+        return self.tracer.placeholders.add_input(
+            Placeholder(empty_like(buffer, 2), **roles), buffer
+        )
 
     def encoder_placeholder(self, tensor: Tensor, padding: Tensor | None) -> Tensor:
         """For the encoder's output or its padding, which only say how long a mask is."""
@@ -104,7 +106,9 @@ class CacheProxy:
 
     def _encoder_mask(self, padding: Tensor | None, options: dict[str, Any]) -> Tensor:
         given = options["attention_mask"]
-        is_own_padding = padding is None if given is None else self.tracer.placeholders.among([given])
+        is_own_padding = (
+            padding is None if given is None else self.tracer.placeholders.among([given])
+        )
         if options["mask_function"] is not bidirectional_mask_function or not is_own_padding:
             raise Unreplayable(_OTHER_MASK)
         with self.tracer.paused():
@@ -119,7 +123,9 @@ class CacheProxy:
             if is_usual and _is_causal(options, window):
                 return self._add_mask(index, buffers.padding_mask(index), window)
             # Some models make a mask that none of their layers uses.
-            return self.tracer.placeholders.add(Placeholder(self._empty_mask(), obstacle=_OTHER_MASK))
+            return self.tracer.placeholders.add(
+                Placeholder(self._empty_mask(), obstacle=_OTHER_MASK)
+            )
 
     def _add_mask(self, index: int | None, value: Tensor | None, window: int) -> Tensor:
         self.inputs.masked_layers.append(index)

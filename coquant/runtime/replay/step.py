@@ -79,7 +79,10 @@ class RecordedStep:
         marks = {id(cache): _THE_CACHE}
         if call.encoder_outputs is not None:
             empty = partial(proxy.encoder_placeholder, padding=call.encoder_padding)
-            given = {"encoder_outputs": call.encoder_outputs, "attention_mask": call.encoder_padding}
+            given = {
+                "encoder_outputs": call.encoder_outputs,
+                "attention_mask": call.encoder_padding,
+            }
             proxies |= tree_map_only(Tensor, empty, given)
             marks[id(proxies["encoder_outputs"][0])] = _THE_ENCODER_STATE
         before = fingerprint(cache)

@@ -112,7 +112,9 @@ class Tracer:
             if storage not in self._made and not is_repeatable:
                 raise Unreplayable(f"{operator} changes a tensor that outlives the step")
 
-    def _add(self, target: Callable[..., object], args: Args, kwargs: Kwargs, result: Any) -> object:
+    def _add(
+        self, target: Callable[..., object], args: Args, kwargs: Kwargs, result: Any
+    ) -> object:
         given: Any = map_aggregate((tuple(args), dict(kwargs)), self._node_of)
         node = self.graph.call_function(target, *given)
         if result is None or isinstance(result, bool):

@@ -35,7 +35,9 @@ class Group(NamedTuple):
 
     def rows_of(self, x: Tensor) -> Tensor:
         """`[the step's tokens, heads, width]` -> `[requests, heads, new tokens, width]`."""
-        return x.index_select(0, self.tokens.flatten()).unflatten(0, self.tokens.shape).transpose(1, 2)
+        return (
+            x.index_select(0, self.tokens.flatten()).unflatten(0, self.tokens.shape).transpose(1, 2)
+        )
 
 
 class Step(NamedTuple):

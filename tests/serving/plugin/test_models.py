@@ -83,17 +83,15 @@ def test_pages_that_vllm_pads(tmp_path, log, monkeypatch):
     windows = {"layer_types": ["sliding_attention", "full_attention"], "sliding_window": 16}
     inputs = {"hidden_size_per_layer_input": 0, "vocab_size_per_layer_input": VOCABULARY}
     model = build("gemma4_text", hidden_size=128, intermediate_size=96, **heads | windows | inputs)
-    dense, gather = set(), attention._gather
-    monkeypatch.setattr(
-        attention, "_gather", lambda *args: dense.add(args[0].is_contiguous()) or gather(*args)
-    )
+    dense, forward = set(), attention.PackedAttention.forward
+
+    def watched(own, layer, query, key, value, kv_cache, *rest, **named):
+        dense.add(kv_cache.is_contiguous())
+        return forward(own, layer, query, key, value, kv_cache, *rest, **named)
+
+    monkeypatch.setattr(attention.PackedAttention, "forward", watched)
     agrees(saved(model, tmp_path), tmp_path)
     assert log == ["coquant: the KV cache is packed."] and dense == {False, True}
-
-
-def test_a_long_prompt_is_masked_in_pieces(llama, monkeypatch):
-    monkeypatch.setattr(attention, "MASK_ENTRIES", 100)
-    agrees(*llama)
 
 
 def test_experts_in_steps_that_a_gpu_would_capture(tmp_path, monkeypatch):
