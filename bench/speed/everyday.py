@@ -1,13 +1,15 @@
-"""What a user waits for: the first token of a saved model, and work beside a busy process.
+"""What a user waits for: a saved model's first token, compiling it, and work beside a busy process.
 
 python -m bench.speed.everyday CHECKPOINT [--quantize MODEL]
 """
 
 import argparse
 import copy
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,6 +31,13 @@ import coquant
 coquant.load(sys.argv[1]).generate(torch.arange(16)[None], max_new_tokens=1)
 print(time.perf_counter() - started)
 """
+COMPILED_TOKENS = """
+import sys, time, torch, coquant
+model = coquant.load(sys.argv[1])
+started = time.perf_counter()
+coquant.compile(model).generate(torch.arange(16)[None], min_new_tokens=4, max_new_tokens=4)
+print(time.perf_counter() - started)
+"""
 
 
 @contextmanager
@@ -44,6 +53,13 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def compile_seconds(checkpoint: Path) -> float:
+    with tempfile.TemporaryDirectory() as empty:
+        command = [sys.executable, "-c", COMPILED_TOKENS, checkpoint]
+        environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": empty}
+        return float(subprocess.check_output(command, env=environment))
 
 
 def slowdown(name: str, work: Callable[[], object]) -> dict[str, str]:
@@ -82,6 +98,7 @@ def main() -> None:
     first = [float(subprocess.check_output(command)) for _ in range(ROUNDS)]
     rows = [
         {"": "import coquant, load, first token", "alone, s": spread(first, 2)},
+        {"": "compile, four tokens", "alone, s": f"{compile_seconds(options.checkpoint):.0f}"},
         slowdown("generate 128 tokens", generate),
         slowdown("quantize two blocks", quantize),
     ]
@@ -89,7 +106,8 @@ def main() -> None:
         "everyday",
         f"# Waiting times: {Path(options.quantize).name}",
         f"{conditions()} The median and range of {ROUNDS} runs. The first row starts in a new "
-        "process, once torch, torchao and transformers are imported, with the kernels built.",
+        "process, once torch, torchao and transformers are imported, with the kernels built. "
+        "Compiling runs once, with an empty cache.",
         table(rows),
     )
 
