@@ -180,10 +180,12 @@ def summary(outcomes: dict[str, Outcome]) -> str:
     ]
     running = [o for o in outcomes.values() if o.status != "no float model"]
     good = sum(o.status == "works" and o.packed >= 0.9 for o in running)
+    replayed = sum(o.replayed for o in running)
     return (
         f"Of the {len(outcomes)} types that transformers lists, {len(running)} "
         f"run in float at this size, and {good} of those ({good / len(running):.0%}) work with at "
-        f"least 90% of their block weights packed.\n\n{table(rows)}"
+        f"least 90% of their block weights packed. The decoding steps of {replayed} types take "
+        f"the fast path.\n\n{table(rows)}"
     )
 
 

@@ -142,7 +142,7 @@ def mark_dynamic(tensor: Tensor, dims: int | list[int]) -> None:
 
 
 def many_graphs() -> AbstractContextManager[object]:
-    """Dynamo also limits a function's graphs over all its compilations, and no option raises that."""
+    """Dynamo also limits a function's graphs over all compilations, and no option raises that."""
     return private(_PATCH_DYNAMO)(_ALL_GRAPHS.partition(":")[2], 4096)
 
 

@@ -1,4 +1,4 @@
-"""A block whose forward pass is a compiled graph, the same graph for every block of its stack."""
+"""A block whose forward pass is a compiled graph, which blocks of the same widths share."""
 
 import inspect
 from collections.abc import Callable

@@ -242,7 +242,7 @@ def _with_dense_rows(x: Tensor) -> Tensor:
 
 
 def _placement(rows: Tensor) -> tuple[int, ...]:
-    return rows.shape[3], *rows.stride()[:3], rows.storage_offset()  # type: ignore[return-value]
+    return rows.shape[3], *rows.stride()[:3], rows.storage_offset()  # type: ignore[arg-type, return-value]
 
 
 def _head_transform(
