@@ -42,7 +42,7 @@ def _hoist(node: Node | None, before: Node) -> None:
 def _fuse(group: list[Node]) -> None:
     first, graph = group[0], group[0].graph
     given = [*map(arguments, group)]
-    lists = {name: [tensor for own in given for tensor in own[name]] for name in _LISTS}
+    lists = {name: [tensor for arguments in given for tensor in arguments[name]] for name in _LISTS}
     for tensors in lists.values():
         for tensor in tensors:
             _hoist(tensor, first)

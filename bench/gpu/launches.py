@@ -17,7 +17,7 @@ from coquant.formats.cache_layout import row_bytes
 from coquant.formats.packing import packed_dtype, packed_shape
 from coquant.formats.trellis import WIDTHS as TRELLIS_WIDTHS
 from coquant.kernels.triton import experts, launching, operators
-from coquant.kernels.triton.launching import Target, Tile, launch
+from coquant.kernels.triton.launching import Architecture, Tile, launch
 
 GPUS = {
     **{f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90, 100)},
@@ -30,7 +30,7 @@ HEADS, GROUP, HEAD_WIDTH, HEAD_HIGH = 8, 4, 128, 16
 def compiled(gpu: str, run: Callable[[], object], every: bool) -> Iterator[tuple[Tile, Any]]:
     """Each launch that `run` makes, with `every` tile or only its first."""
     place, launches = GPUS[gpu], []
-    target = Target(place.backend == "cuda", gpu != "sm_75", place.warp_size)
+    target = Architecture(place.backend == "cuda", gpu != "sm_75", place.warp_size)
 
     def recorder(kernel: Any, tiles: tuple[Tile, ...], *rest: Any) -> Any:
         each = list(zip(tiles, tuned(kernel, tiles, *rest).configs, strict=True))

@@ -52,7 +52,7 @@ def carry(source: Path, names: Iterable[str], staged: Path) -> None:
             )
         elif (source / name).is_dir():
             (staged / name).mkdir(exist_ok=True)
-            inner = {own for own in names_in(source / name) if own != "__pycache__"}
+            inner = {entry for entry in names_in(source / name) if entry != "__pycache__"}
             carry(source / name, inner, staged / name)
         elif not (staged / name).exists():
             shutil.copyfile(source / name, staged / name)

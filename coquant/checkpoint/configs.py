@@ -71,8 +71,8 @@ class _CheckpointConfig(PreTrainedConfig):
                 f"transformers does not know the model type {model_type!r}. If the model has "
                 "code of its own, import and register that first."
             )
-        own = without_entry(config_dict) | {"model_type": model_type}
-        result = CONFIG_MAPPING[model_type].from_dict(own, **kwargs)
+        settings = without_entry(config_dict) | {"model_type": model_type}
+        result = CONFIG_MAPPING[model_type].from_dict(settings, **kwargs)
         mark_config(result[0] if isinstance(result, tuple) else result, summary.get("recipe", {}))
         return result
 

@@ -87,7 +87,7 @@ def companions(folder: Path) -> dict[str, set[str]]:
     # There sentence-transformers keeps the pooling and the projections that follow the model.
     paths = [PurePosixPath(str(module.get("path", ""))) for module in embedding_modules(folder)]
     groups["sentence-transformers"] |= {path.parts[0] for path in paths if path.parts} & names
-    return {group: own | code_files(folder, own) for group, own in groups.items()}
+    return {group: files | code_files(folder, files) for group, files in groups.items()}
 
 
 def embedding_modules(folder: Path) -> list[dict[str, object]]:

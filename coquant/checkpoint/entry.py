@@ -55,6 +55,8 @@ def without_entry(settings: dict[str, Any]) -> dict[str, Any]:
     references = settings.get("auto_map")
     if not isinstance(references, dict):
         return settings
-    others = {key: own for key, own in references.items() if own != f"{_MODULE}.CoQuantConfig"}
+    others = {
+        key: target for key, target in references.items() if target != f"{_MODULE}.CoQuantConfig"
+    }
     rest = {key: value for key, value in settings.items() if key != "auto_map"}
     return rest | {"auto_map": others} if others else rest

@@ -17,16 +17,20 @@ _WEIGHT_NAMES = {"weight", "bias", "data"}
 def weight_flags(model: nn.Module) -> Flags:
     if any(parameter.is_meta for parameter in model.parameters()):
         return {}  # offloaded weights are read from their files, which no model rescales
-    return {name: own for name, module in model.named_modules() if (own := _flags_of(module))}
+    return {name: flags for name, module in model.named_modules() if (flags := _flags_of(module))}
 
 
 def restore_flags(model: nn.Module, flags: Flags) -> None:
     modules = dict(model.named_modules())
-    for name, own in flags.items():
-        if name not in modules or not isinstance(own, dict) or {*map(type, own.values())} - {bool}:
+    for name, stored in flags.items():
+        if (
+            name not in modules
+            or not isinstance(stored, dict)
+            or {*map(type, stored.values())} - {bool}
+        ):
             raise CheckpointError(f"The checkpoint's flags for {name!r} do not fit the model.")
         settable = set().union(*_set_beside_weights(modules[name]))
-        vars(modules[name]).update({key: own[key] for key in own.keys() & settable})
+        vars(modules[name]).update({key: stored[key] for key in stored.keys() & settable})
 
 
 def _flags_of(module: nn.Module) -> dict[str, bool]:

@@ -27,8 +27,8 @@ def float_tensors(model: PreTrainedModel, quantized: set[str]) -> dict[str, Tens
     skipped |= {target for target, source in ties.items() if are_tied(model, target, source)}
     tensors = {}
     for prefix, module in model.named_modules():
-        own = (*module.named_parameters(prefix, False), *module.named_buffers(prefix, False))
-        for name, tensor in () if isinstance(module, CacheCodec) else own:
+        named = (*module.named_parameters(prefix, False), *module.named_buffers(prefix, False))
+        for name, tensor in () if isinstance(module, CacheCodec) else named:
             key = name.rpartition(".")[2]
             if key in unsaved_buffers(module):
                 if tensor.is_floating_point() and _looks_rounded(stored(module, key)):

@@ -123,9 +123,9 @@ def unflatten(
             entry["linears"], pairs, _trellises(entry, name, pairs), strict=True
         ):
             form = form._replace(weight_bits=pair[0])
-            own = _read_weight(linear, shapes[linear], high, pair, kinds, read)
+            parts = _read_weight(linear, shapes[linear], high, pair, kinds, read)
             packed.weights[linear] = SubspaceQuantizedTensor(
-                site_format=form, float_dtype=dtype, **own, **site
+                site_format=form, float_dtype=dtype, **parts, **site
             )
         packed.errors[name] = {key: float(value) for key, value in entry["errors"].items()}
     for name, entry in manifest["caches"].items():

@@ -33,11 +33,11 @@ def spread(model: nn.Module, device_map: Places | str) -> None:
         part.to(found[name])
     for name, module in model.named_modules():
         if not _is_within(name, parts):
-            for key, own in (
+            for key, tensor in (
                 *module.named_parameters(name, False),
                 *module.named_buffers(name, False),
             ):
-                own.data = own.data.to(_place_of(key, places))
+                tensor.data = tensor.data.to(_place_of(key, places))
     if len(set(found.values())) > 1:
         vars(model)["hf_device_map"] = found  # tells transformers not to move the model
         for part in parts.values():

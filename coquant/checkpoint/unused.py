@@ -40,16 +40,20 @@ def stored_tensors(folder: Path) -> dict[str, Tensor]:
 
 def check_tensors(model: PreTrainedModel, folder: Path) -> None:
     """Refuses a model that was loaded without its scales, and names what it has no place for."""
-    tensors, own = stored_tensors(folder), model.state_dict()
-    places = _places(model, own, list(tensors))
+    tensors, expected = stored_tensors(folder), model.state_dict()
+    places = _places(model, expected, list(tensors))
     unused = sorted(tensors.keys() - places.keys())
     for name, place in places.items():
         is_integer = tensors[name].dtype in (torch.int8, torch.uint8)
-        if is_integer and own[place].is_floating_point() and _holds(own[place], tensors[name]):
+        if (
+            is_integer
+            and expected[place].is_floating_point()
+            and _holds(expected[place], tensors[name])
+        ):
             raise _already_quantized(f"{name} holds integers")
     for name in unused:
         weight = _modified_weight(name)
-        if weight in places and _holds(own[places[weight]], tensors[weight]):
+        if weight in places and _holds(expected[places[weight]], tensors[weight]):
             raise _already_quantized(f"nothing applies {name} to {weight}")
     if lost := [name for name in unused if not _COMPUTED.search(name)]:
         warnings.warn(_describe(model, lost, sum(tensors[n].numel() for n in lost)), stacklevel=2)
@@ -70,16 +74,20 @@ def _holds(weight: Tensor, codes: Tensor) -> bool:
     return torch.equal(weight.cpu(), codes.to(weight.dtype))
 
 
-def _places(model: PreTrainedModel, own: dict[str, Tensor], names: list[str]) -> dict[str, str]:
+def _places(
+    model: PreTrainedModel, expected: dict[str, Tensor], names: list[str]
+) -> dict[str, str]:
     """For each stored tensor that the model reads, the name of the one that it goes into."""
     steps = get_model_conversion_mapping(model)
     renamings = [step for step in steps if isinstance(step, WeightRenaming)]
     converters = [step for step in steps if isinstance(step, WeightConverter)]
     places = {}
     for name in names:
-        renamed, _ = rename_source_key(name, renamings, converters, model.base_model_prefix, own)
-        if renamed in own or name in own:
-            places[name] = renamed if renamed in own else name
+        renamed, _ = rename_source_key(
+            name, renamings, converters, model.base_model_prefix, expected
+        )
+        if renamed in expected or name in expected:
+            places[name] = renamed if renamed in expected else name
     return places
 
 
@@ -119,6 +127,8 @@ def _group(model: PreTrainedModel, name: str) -> str:
         if (module := dict(module.named_children()).get(part)) is None:
             if depth or part != model.base_model_prefix:
                 *outer, lacking = parts[: depth + 1]
-                return ".".join([*("*" if own.isdigit() else own for own in outer), lacking, "*"])
+                return ".".join(
+                    [*("*" if part.isdigit() else part for part in outer), lacking, "*"]
+                )
             module = model
     return ".".join("*" if part.isdigit() else part for part in parts)

@@ -22,7 +22,7 @@ from coquant.quantize.budget.planner import Planner
 from coquant.quantize.calibration import Calibration, prepare
 from coquant.quantize.job.forecast import SAMPLING, WEIGHING, Workload, about
 from coquant.quantize.job.offloading import keep_what_sampling_reads
-from coquant.quantize.job.processes import ALONE, Team
+from coquant.quantize.job.processes import ALONE, ProcessGroup
 from coquant.quantize.job.source import check_is_float, fits_in_memory, open_source
 from coquant.quantize.own_text import writes_text
 from coquant.recipes import Recipe
@@ -53,21 +53,21 @@ def calibration_data(options: Namespace) -> Iterator[Document] | None:
 
 
 def open_float_model(
-    options: Namespace, scratch: Path, team: Team = ALONE
+    options: Namespace, scratch: Path, processes: ProcessGroup = ALONE
 ) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
     name, trust = options.model, options.trust_remote_code
     config = read_config(name, trust)
     check_is_float(name, config)
     tokenizer = load_tokenizer(name, trust)
     calibration_data(options)  # a wrong path fails before the weights are downloaded
-    model = open_source(name, config, scratch, trust, offload=True, team=team)
+    model = open_source(name, config, scratch, trust, offload=True, processes=processes)
     if options.own_text and writes_text(model) and (options.data is None or fits_in_memory(name)):
         keep_what_sampling_reads(model)
     return model, tokenizer
 
 
 @dataclass
-class Job:
+class CalibrationJob:
     options: Namespace
     recipes: list[Recipe]
     only_plans: bool = False

@@ -103,8 +103,8 @@ def evaluate(options: Namespace) -> Result:
                 error.add_note(f"Measured before the tasks:\n{_table(figures)}")
             raise
         method |= {"tasks": " ".join(map(_public_task, tasks)), "limit": options.limit}
-        for task, own in result["tasks"].items():
-            figures |= _figures(own, f"{task} ")
+        for task, metrics in result["tasks"].items():
+            figures |= _figures(metrics, f"{task} ")
     if options.card:
         method = {key: value for key, value in method.items() if value is not None}
         measured = {name: figure.strip() for name, figure in figures.items()}

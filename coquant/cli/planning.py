@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 
 from coquant.checkpoint.options import open_device
 from coquant.cli.arguments import Commands, Result, add_activation_bits, positive
-from coquant.cli.calibrating import Job, add_calibration, can_be_timed, open_float_model
+from coquant.cli.calibrating import CalibrationJob, add_calibration, can_be_timed, open_float_model
 from coquant.formats.cache_layout import row_bytes
 from coquant.quantize.budget.curve import check_exists
 from coquant.quantize.budget.plan import Point, even_high
@@ -46,7 +46,7 @@ def plan(options: Namespace) -> Result:
     with tempfile.TemporaryDirectory(prefix="coquant-", ignore_cleanup_errors=True) as folder:
         work = Path(folder)
         model, tokenizer = open_float_model(options, work / "source")
-        job = Job(options, [recipe], only_plans=True)
+        job = CalibrationJob(options, [recipe], only_plans=True)
         calibration = job.calibrate(model, tokenizer, options.measurements, work)
         curve = Quantizer(calibration, recipe, device).plan(HiddenStates(work)).curve
     check_exists(curve)

@@ -22,13 +22,18 @@ from coquant.cli.arguments import (
     add_output,
     several,
 )
-from coquant.cli.calibrating import Job, add_calibration, calibration_data, open_float_model
+from coquant.cli.calibrating import (
+    CalibrationJob,
+    add_calibration,
+    calibration_data,
+    open_float_model,
+)
 from coquant.cli.files import inputs_of
 from coquant.cli.summaries import summary
 from coquant.gguf.files import is_gguf
 from coquant.gguf.job import GgufJob, make_target
 from coquant.gguf.quantizer import gguf_recipe
-from coquant.quantize.job.processes import Team, launched_team
+from coquant.quantize.job.processes import ProcessGroup, launched_processes
 from coquant.quantize.job.resuming import Loss, claiming
 from coquant.quantize.job.source import download
 from coquant.quantize.job.workspace import Workspace, count_weights
@@ -91,9 +96,9 @@ def quantize(options: Namespace) -> Result:
     wants_gguf = options.type or is_gguf(options.model) or options.output.suffix.lower() == ".gguf"
     make = _gguf_files if wants_gguf else _checkpoints
     results, lines = [], []
-    with _explaining_size(options), launched_team(device) as team:
-        for output, loss, weights in make(options, device, team):
-            if team.leads:
+    with _explaining_size(options), launched_processes(device) as processes:
+        for output, loss, weights in make(options, device, processes):
+            if processes.is_main:
                 result, text = summary(options, output, weights, loss)
                 results.append(result | {"seconds": time.perf_counter() - started})
                 lines.append(text)
@@ -103,20 +108,20 @@ def quantize(options: Namespace) -> Result:
     return results[0] if len(results) == 1 else {"models": results}, "\n".join(lines)
 
 
-def _checkpoints(options: Namespace, device: torch.device, team: Team) -> Outputs:
+def _checkpoints(options: Namespace, device: torch.device, processes: ProcessGroup) -> Outputs:
     recipes = _recipes(options)
-    workspaces = {output: Workspace(output, team) for output in recipes}
+    workspaces = {output: Workspace(output, processes) for output in recipes}
     runs = [*workspaces.values()]
     for workspace in runs:
         check_not_the_source(workspace.output, options.model)
         check_apart(workspace.replaced(), inputs_of(options))
     how = {"resume": options.resume, "overwrite": options.overwrite}
     with claiming(runs, options.measurements, **how) as measurements:
-        model, tokenizer = open_float_model(options, runs[-1].scratch, team)
+        model, tokenizer = open_float_model(options, runs[-1].scratch, processes)
         for workspace in runs:
             carried = workspace.carry(download(options.model), model, tokenizer)
             check_apart(workspace.replaced(carried), inputs_of(options))
-        job = Job(options, [*recipes.values()], quiet=not team.leads)
+        job = CalibrationJob(options, [*recipes.values()], quiet=not processes.is_main)
         calibration = job.calibrate(model, tokenizer, measurements, runs[-1].folder)
 
         def held_out() -> list[torch.Tensor] | list[Batch]:
@@ -124,14 +129,14 @@ def _checkpoints(options: Namespace, device: torch.device, team: Team) -> Output
             return calibration.held_out(data, tokenizer, options.seq_len, job.recipes[0].seed)
 
         for output, recipe in recipes.items():
-            quantizer = Quantizer(calibration, recipe, device, team)
-            if team.leads:
+            quantizer = Quantizer(calibration, recipe, device, processes)
+            if processes.is_main:
                 print(f"Quantizing into {output}.", file=sys.stderr)
             loss = workspaces[output].quantize(calibration, quantizer, held_out)
             yield output, loss, count_weights(model)
 
 
-def _gguf_files(options: Namespace, device: torch.device, team: Team) -> Outputs:
+def _gguf_files(options: Namespace, device: torch.device, processes: ProcessGroup) -> Outputs:
     """Several sizes get a file each, named after the output."""
     given = [key for key in OVERRIDES if key in vars(options)]
     given += ["recipe"] if options.recipe != "default" else []
@@ -146,9 +151,9 @@ def _gguf_files(options: Namespace, device: torch.device, team: Team) -> Outputs
         named = path if path == output else output.with_name(f"{output.stem}-{path.name}.gguf")
         targets[named] = make_target(recipe.size, recipe.bits, options.type, seed)
     calibration_data(options)  # a wrong path fails before the model is read
-    job = Job(options, [gguf_recipe(seed)] * len(targets), quiet=not team.leads)
+    job = CalibrationJob(options, [gguf_recipe(seed)] * len(targets), quiet=not processes.is_main)
     inputs, kept = [Path(options.data)] if options.data else [], options.measurements
-    settings = options.seq_len, seed, options.resume, options.overwrite, team
+    settings = options.seq_len, seed, options.resume, options.overwrite, processes
     files = GgufJob(Path(options.model), inputs, kept, *settings)
     return files.run(targets, job.calibrate, partial(calibration_data, options), device)
 
@@ -164,7 +169,7 @@ def _recipes(options: Namespace) -> dict[Path, Recipe]:
     ((key, values),) = sizes.items()
     names = [f"{value:g}-bits" if key == "bits" else value.replace(" ", "") for value in values]
     recipes = [make_recipe(options.recipe, **overrides | {key: value}) for value in values]
-    return {options.output / name: own for name, own in zip(names, recipes, strict=True)}
+    return {options.output / name: sized for name, sized in zip(names, recipes, strict=True)}
 
 
 @contextmanager

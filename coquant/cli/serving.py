@@ -130,8 +130,8 @@ def open_draft(
     if not small.can_generate() or small.config.is_encoder_decoder:
         raise ValueError(f"The draft {name} is not a model that continues a text.")
     sizes = {each.config.get_text_config(decoder=True).vocab_size for each in (model, small)}
-    own = load_tokenizer(name, options.trust_remote_code)
-    if len(sizes) > 1 or own.get_vocab() != tokenizer.get_vocab():
+    draft_tokenizer = load_tokenizer(name, options.trust_remote_code)
+    if len(sizes) > 1 or draft_tokenizer.get_vocab() != tokenizer.get_vocab():
         raise ValueError(
             f"The draft {name} has another vocabulary than {options.model}. Use a smaller model "
             "of the same family, or --draft lookup."

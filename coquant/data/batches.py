@@ -110,9 +110,9 @@ def sequences_of(batches: Iterable[Batch]) -> list[Tensor]:
 def one_by_one(batches: Iterable[Batch]) -> list[Batch]:
     """Batches of text as single sequences. Most others are that already."""
     return [
-        own
+        sequence
         for batch in batches
-        for own in (
+        for sequence in (
             map(Batch.of_tokens, batch.kwargs["input_ids"].split(1)) if batch.is_text else [batch]
         )
     ]
@@ -190,12 +190,14 @@ def _first_inputs(
     sequences: list[Tensor] = []
     skipped = []
     for row in rows:
-        own = calls_in(model, row)
-        found = [] if own or row is None or isinstance(row, Skipped) else list(sequences_in(row))
-        if not own and not found:
+        row_calls = calls_in(model, row)
+        found = (
+            [] if row_calls or row is None or isinstance(row, Skipped) else list(sequences_in(row))
+        )
+        if not row_calls and not found:
             skipped.append(row if isinstance(row, Skipped) else Skipped("rows without tokens"))
         skipped += media_left_out(model, row)
-        calls += own
+        calls += row_calls
         sequences += found
         if count and (len(calls) + len(sequences) >= count or len(skipped) >= MOST_SKIPPED):
             break
@@ -212,7 +214,7 @@ def _warn_of_special_tokens(
     config = model.config.get_text_config()
     pad, start = (getattr(config, f"{name}_token_id", None) for name in ("pad", "bos"))
     ends = ((window[:4].tolist(), window[-4:].tolist()) for window in windows)
-    if padded := sum([pad] * 4 in own for own in ends):
+    if padded := sum([pad] * 4 in end for end in ends):
         warnings.warn(
             f"{padded} sequences look padded, and their padding is calibrated on. Pass input_ids "
             "with their attention_mask.",
@@ -225,7 +227,7 @@ def _warn_of_special_tokens(
             stacklevel=5,
         )
     openings = (ids[:3].tolist() for ids in (*windows, *sequences_of(calls)))
-    if doubled := sum(own[:2] == [start, start] != own[1:] for own in openings):
+    if doubled := sum(ids[:2] == [start, start] != ids[1:] for ids in openings):
         warnings.warn(
             f"{doubled} sequences open with two start tokens (BOS). A chat template writes one, "
             "so tokenize its text with add_special_tokens=False.",

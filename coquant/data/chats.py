@@ -94,13 +94,13 @@ def _with_text_arguments(message: Message) -> Message:
 def _is_written_out(prompt: str, text: str, start_token: str | None) -> bool:
     """Whether a prompt had been through the template before, and so opens as `text` does."""
     opening = text.partition(prompt)[0].strip() if prompt.strip() else ""
-    return any(own and prompt.startswith(own) for own in (start_token, opening))
+    return any(mark and prompt.startswith(mark) for mark in (start_token, opening))
 
 
 def _shows_python(text: str, messages: list[Message]) -> bool:
     """A template that expects JSON text prints a dictionary as Python does."""
     given = (c["function"]["arguments"] for m in messages for c in m.get("tool_calls", ()))
-    return any(own and isinstance(own, dict) and str(own) in text for own in given)
+    return any(value and isinstance(value, dict) and str(value) in text for value in given)
 
 
 def _unwritten(

@@ -51,21 +51,21 @@ def _last_word(name: str) -> str:
     return normal_name(name.rpartition(".")[2])
 
 
-class Choice(NamedTuple):
+class ColumnChoice(NamedTuple):
     names: list[str]  # a row's text is in the first of these that it fills
     skipped: list[Skipped]
 
 
-def choose_columns(rows: list[Row], may_be_none: bool) -> Choice:
+def choose_columns(rows: list[Row], may_be_none: bool) -> ColumnChoice:
     """The first rule that gives an answer which is not a mere title or label decides. With
     `may_be_none`, rows that hold no prose need no column."""
     samples = _samples(rows, pairs=True)
     outer = {name: cells for name, cells in samples.items() if "." not in name}
     usual = _usual(outer)
     if not usual and any(TOKENS in row for row in rows):
-        return Choice([TOKENS], [])
+        return ColumnChoice([TOKENS], [])
     if may_be_none and not usual and not _rivals(samples, []):
-        return Choice([], [])
+        return ColumnChoice([], [])
     nested = {name: cells for name, cells in samples.items() if name not in outer}
     answers = [usual, _usual(nested)] if usual else [_only(outer), _usual(nested), _only(samples)]
     for names in filter(None, answers):
@@ -80,7 +80,7 @@ def choose_columns(rows: list[Row], may_be_none: bool) -> Choice:
             notes = [
                 Skipped(f"column {n!r}, which has more text than {names[0]!r}") for n in larger
             ]
-            return Choice([*names, *(n for n in USUAL_COLUMNS if n not in samples)], notes)
+            return ColumnChoice([*names, *(n for n in USUAL_COLUMNS if n not in samples)], notes)
     raise _unclear("The text column is not clear", rows)
 
 
@@ -135,7 +135,9 @@ def named_columns(rows: list[Row], asked: str) -> list[str]:
     for names in ([asked], asked.split(",")):
         alike = [sorted(k for k in known if normal_name(k) == normal_name(n)) for n in names]
         if all(alike):
-            return [n if n in own else own[0] for n, own in zip(names, alike, strict=True)]
+            return [
+                n if n in similar else similar[0] for n, similar in zip(names, alike, strict=True)
+            ]
     raise _unclear(f"There is no text column {asked!r}", rows)
 
 

@@ -157,7 +157,7 @@ def _unwrapped(value: dict[str, Any], column: str | None, split: str) -> Iterabl
     lists = {key: item for key, item in value.items() if _is_rows(item) or _is_prose_list(item)}
     if len(lists) == 1 and not named:
         ((key, rows),) = lists.items()
-        rest = {own: item for own, item in value.items() if own != key}
+        rest = {name: item for name, item in value.items() if name != key}
         is_inside = column and column.lower().startswith(f"{key.lower()}.")
         if not is_inside and _size(rows[:1000]) >= _size(rest):  # else they are its tags or authors
             return [rows]

@@ -53,7 +53,7 @@ def calls_in(model: PreTrainedModel, row: Any) -> list[Batch]:
     keys = [key for key in row if reads(model, key) and not _TARGETS.search(key)]
     if not has_media and isinstance(types, list) and isinstance(types[0], list):  # perhaps ragged
         rows = ({key: row[key][i] for key in keys} for i in range(len(types)))
-        return [call for own in rows for call in _calls(model, own)]
+        return [call for item in rows for call in _calls(model, item)]
     return _calls(model, {key: row[key] for key in keys if row[key] is not None})
 
 

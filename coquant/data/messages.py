@@ -146,8 +146,8 @@ def _turns(message: Message, skipped: list[Skipped]) -> Iterator[Message]:
         role, content, message = "assistant", [message], {}
     elif role == _CALLER:
         role = "assistant"
-        if all(map(_call, own := _listed(content))):
-            content, calls = "", calls + own
+        if all(map(_call, listed := _listed(content))):
+            content, calls = "", calls + listed
         elif not calls:
             skipped.append(Skipped("tool calls that are not JSON, and were read as replies"))
     elif role == "tool":
@@ -244,11 +244,13 @@ def standard_tools(given: object) -> list[object]:
     tools: list[object] = []
     for tool in _listed(_plain(given, DEEPEST) if given is not None else []):
         declared = ("functionDeclarations", "function_declarations")
-        for own in _parts(first_of(tool, declared, tool)) if isinstance(tool, Mapping) else [tool]:
-            if isinstance(own, Mapping) and "name" in own and "function" not in own:
+        for entry in (
+            _parts(first_of(tool, declared, tool)) if isinstance(tool, Mapping) else [tool]
+        ):
+            if isinstance(entry, Mapping) and "name" in entry and "function" not in entry:
                 renamed = {"input_schema": "parameters"}
-                schema = {renamed.get(key, key): v for key, v in own.items() if key != "type"}
-                own = {"type": "function", "function": schema}
-            if isinstance(own, Mapping) or callable(own):
-                tools.append(own)
+                schema = {renamed.get(key, key): v for key, v in entry.items() if key != "type"}
+                entry = {"type": "function", "function": schema}
+            if isinstance(entry, Mapping) or callable(entry):
+                tools.append(entry)
     return tools

@@ -39,7 +39,7 @@ def media_in(row: Mapping[Any, Any], folder: Path | None) -> tuple[list[Source],
     for key, value in row.items():
         items = list(value) if isinstance(value, list) else [value]
         if items and _is_media(str(key), items[0]):
-            found = [own for item in items if (own := _source(key, item, folder)) is not None]
+            found = [source for item in items if (source := _source(key, item, folder)) is not None]
             sources += found
             if len(found) < len(items):
                 skipped.append(Skipped(f"rows' images, sounds or videos in column {key!r}"))

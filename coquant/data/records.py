@@ -85,7 +85,7 @@ def _unbatched(row: Any, depth: int = 2) -> Iterable[Any]:
         return row
     features = sum(isinstance(item, Tensor) and item.dim() > 1 for item in row)
     items += [Skipped("tensors beside the texts", features)] if features else []
-    return (own for item in items for own in _unbatched(item, depth - 1))
+    return (row for item in items for row in _unbatched(item, depth - 1))
 
 
 def _is_blank(row: object) -> bool:
@@ -126,19 +126,23 @@ def _documents(
 
 def _first_cells(names: list[str], row: Row) -> list[Cell]:
     cells = list(cells_of(row, pairs=True))
-    return next(filter(None, ([cell for own, cell in cells if own == n] for n in names)), [])
+    return next(filter(None, ([cell for column, cell in cells if column == n] for n in names)), [])
 
 
 def _named_cells(names: list[str], row: Row) -> list[Cell]:
     """Of several columns, the last holds the reply to the others."""
     cells = list(cells_of(row, pairs=False))
-    *prompts, found = ([cell for own, cell in cells if _is_in(name, own, cell)] for name in names)
+    *prompts, found = (
+        [cell for column, cell in cells if _is_in(name, column, cell)] for name in names
+    )
     if not (prompts and found):
         return found
     sides = {"user": [*chain(*prompts)], "assistant": found}
     if not all(isinstance(cell, str) for cell in chain(*sides.values())):
         raise ValueError("--column A,B joins texts, and one of these columns holds chats.")
-    turns = [{"role": role, "content": "\n\n".join(map(str, own))} for role, own in sides.items()]
+    turns = [
+        {"role": role, "content": "\n\n".join(map(str, parts))} for role, parts in sides.items()
+    ]
     return [chat_of(turns, row)]
 
 

@@ -51,7 +51,9 @@ def sample_held_out(
     model: PreTrainedModel, length: int, seed: int, tokenizer: PreTrainedTokenizerBase
 ) -> dict[str, list[Tensor]]:
     """A few short passages by kind."""
-    prompts = [own for kind in held_out_prompts(model, tokenizer, seed).values() for own in kind]
+    prompts = [
+        prompt for kind in held_out_prompts(model, tokenizer, seed).values() for prompt in kind
+    ]
     with int8_linears(model):
         passages = continue_prompts(model, prompts, min(length, HELD_OUT_TOKENS), seed + 1)
     return dict(zip(KINDS, map(list, passages.split(HELD_OUT)), strict=True))

@@ -25,7 +25,7 @@ def texts_of(
     skipped: list[Skipped] = []
     for document in documents:
         text, left_out = _text_of(document, tokenizer)
-        skipped += [own for own in left_out if own.amount]
+        skipped += [entry for entry in left_out if entry.amount]
         if text is not None:
             yield (text := _clean(text[:characters]))
             characters -= len(text) + 2

@@ -39,7 +39,7 @@ class _Fields(NamedTuple):
 def is_one_batch(data: object) -> bool:
     """`(ids, mask)` or `(ids, labels)`, as opposed to a list of sequences or of batches."""
     return any(
-        masks or any(own.shape != ids.shape or (own < 0).any() for own in labels)
+        masks or any(label.shape != ids.shape or (label < 0).any() for label in labels)
         for ids, masks, labels in _sorted_fields(data)
     )
 

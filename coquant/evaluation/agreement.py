@@ -58,8 +58,10 @@ def _encoder_agreement(model: PreTrainedModel, outputs: Iterable[Outputs]) -> di
         if got[0].shape != exact[0].shape:
             raise ValueError("The two models' outputs differ in size.")
         pair = got[0][0].float().cpu(), exact[0][0].float().cpu()
-        own = _of_classes(*pair) if "logits" in next(iter(got)) else _of_vectors(*pair, pooling)
-        for name, value in own.items():
+        batch_figures = (
+            _of_classes(*pair) if "logits" in next(iter(got)) else _of_vectors(*pair, pooling)
+        )
+        for name, value in batch_figures.items():
             figures.setdefault(name, []).append(float(value))
     result: dict[str, float] = {}
     for name, values in figures.items():
@@ -118,7 +120,7 @@ def evaluate_source(
     documents = read_source(source, column, MOST_CHARACTERS, "test")
     first = list(islice(documents, 2))  # the very first may be a note on what is skipped
     documents = chain(first, documents)
-    has_images = reads_images(model) and any(isinstance(own, Picture) for own in first)
+    has_images = reads_images(model) and any(isinstance(row, Picture) for row in first)
     if reads_texts_joined(model) and not has_images:
         return evaluate(model, text_windows(documents, tokenizer, count, length), against)
     reference = model if against is None else against

@@ -52,12 +52,12 @@ class Evidence:
         length = window_length(model, None)
         texts = sample_held_out(against, length, seed, tokenizer)
         figures = {kind: evaluate(model, rows, against) for kind, rows in texts.items()}
-        kinds = {kind: own["kl"] for kind, own in figures.items()}
+        kinds = {kind: scores["kl"] for kind, scores in figures.items()}
         replies = []
         for kind, (prompt, *_) in held_out_prompts(against, tokenizer, seed).items():
             prompt = prompt[: max(1, length // 2)]
             room = min(_REPLY_TOKENS, length - len(prompt))
-            both = (_reply(own, tokenizer, prompt, room) for own in (against, model))
+            both = (_reply(speaker, tokenizer, prompt, room) for speaker in (against, model))
             replies.append(Replies(kind, tokenizer.decode(prompt), *both))
         return cls(sum(kinds.values()) / len(kinds), kinds, replies=replies)
 

@@ -51,7 +51,7 @@ def _logits(model: PreTrainedModel, window: Tensor) -> Tensor:
 
 def _log_probabilities(logits: Tensor, places: Tensor) -> Iterator[Tensor]:
     slices = places.to(logits.device).split(64)
-    return (logits[own].float().log_softmax(-1).cpu() for own in slices)
+    return (logits[part].float().log_softmax(-1).cpu() for part in slices)
 
 
 @torch.no_grad()
@@ -80,9 +80,11 @@ def compare(
     counted = counted or [torch.ones(len(window), dtype=torch.bool) for window in windows]
     places = [marks[1:].nonzero()[:, 0] for marks in counted]  # of the logits that predict them
     sums = torch.zeros(len(windows), len(_FIGURES), dtype=torch.float64)
-    for row, window, own, (got, exact) in zip(sums, windows, places, logits, strict=True):
-        expected = None if exact is None else _log_probabilities(exact, own)
-        for q, targets in zip(_log_probabilities(got, own), window[own + 1].split(64), strict=True):
+    for row, window, judged, (got, exact) in zip(sums, windows, places, logits, strict=True):
+        expected = None if exact is None else _log_probabilities(exact, judged)
+        for q, targets in zip(
+            _log_probabilities(got, judged), window[judged + 1].split(64), strict=True
+        ):
             figures = [F.nll_loss(q, targets, reduction="sum")]
             if expected is not None:
                 p = next(expected)
@@ -92,7 +94,7 @@ def compare(
                 figures.append(F.kl_div(q, p, reduction="sum", log_target=True))
                 figures.append((p.argmax(-1) == q.argmax(-1)).sum())
             row[: len(figures)] += torch.stack(figures)
-    counts = torch.tensor([len(own) for own in places])
+    counts = torch.tensor([len(judged) for judged in places])
     return _summary(_FIGURES[: len(figures)], sums[:, : len(figures)], counts)
 
 

@@ -74,7 +74,7 @@ def render_report(model: nn.Module, name: str, evidence: Evidence | None = None)
     linears = defaultdict(list)
     for weight in packed.weights.values():
         linears[weight._format.name].append(weight)
-    sites = [_site(own, packed.errors.get(site, {})) for site, own in linears.items()]
+    sites = [_site(members, packed.errors.get(site, {})) for site, members in linears.items()]
     measured = [site for site in sites if not math.isnan(site.measured)]
     environment = jinja2.Environment(autoescape=True)
     environment.filters["percent"] = lambda value: "–" if math.isnan(value) else f"{value:.2%}"

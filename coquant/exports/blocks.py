@@ -43,17 +43,19 @@ def find_kinds(model: nn.Module, example: tuple[Tensor, ...]) -> dict[nn.Module,
 def visiting_blocks(model: nn.Module, visit: Visitor) -> Iterator[None]:
     """Each block calls `visit` in the place of its forward pass. Its own hooks still run."""
 
-    def forward(block: nn.Module, own: Callable[..., object], /, *args: Any, **kwargs: Any) -> Any:
-        return visit(block, own, (args, kwargs))
+    def forward(
+        block: nn.Module, original: Callable[..., object], /, *args: Any, **kwargs: Any
+    ) -> Any:
+        return visit(block, original, (args, kwargs))
 
     before = {block: block.forward for block in _blocks(model)}
-    for block, own in before.items():
-        vars(block)["forward"] = partial(forward, block, own)
+    for block, original in before.items():
+        vars(block)["forward"] = partial(forward, block, original)
     try:
         yield
     finally:
-        for block, own in before.items():
-            vars(block)["forward"] = own
+        for block, original in before.items():
+            vars(block)["forward"] = original
 
 
 def _blocks(module: nn.Module) -> list[nn.Module]:

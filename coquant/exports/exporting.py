@@ -12,7 +12,7 @@ from coquant._compat.pytorch import Decompositions
 from coquant.cache.keyword import CACHE
 from coquant.exports.blocks import find_kinds, visiting_blocks
 from coquant.exports.buffers import BufferCache, empty_buffers
-from coquant.exports.draft import Draft
+from coquant.exports.editable import EditableProgram
 from coquant.exports.portable.core_aten import lower
 from coquant.exports.repeating import Repeater
 from coquant.models.adapters import learns_prompts, without_wrapper
@@ -70,16 +70,18 @@ def export(
     and runs without coquant.
     """
     interface = Interface(cache, max_length, batch_size)
-    draft = trace_model(model, interface, dict(default_decompositions().items()) if lowered else {})
+    editable = trace_model(
+        model, interface, dict(default_decompositions().items()) if lowered else {}
+    )
     if lowered:
-        lower(draft)
-    return draft.finish()
+        lower(editable)
+    return editable.finish()
 
 
 @torch.no_grad()
 def trace_model(
     model: nn.Module, interface: Interface, decompositions: Decompositions, trim: bool = False
-) -> Draft:
+) -> EditableProgram:
     """A graph with our operators, fused. Its others are those that `decompositions` leave.
     `trim` is for `BufferCache`."""
     cache, max_length, batch_size = interface
@@ -107,10 +109,10 @@ def trace_model(
     with visiting_blocks(wrapper, repeater.visit):
         program = torch.export.export(wrapper, args, dynamic_shapes=shapes)
     # Even with no decompositions, this leaves no operator that writes in place.
-    draft = Draft(program.run_decompositions(dict(decompositions)))
-    repeater.expand(draft)
-    passes.optimize(draft.module)
-    return draft
+    editable = EditableProgram(program.run_decompositions(dict(decompositions)))
+    repeater.expand(editable)
+    passes.optimize(editable.module)
+    return editable
 
 
 def cache_length(model: PreTrainedModel, most: int = CACHE_LENGTH) -> int:

@@ -14,7 +14,7 @@ from torch.fx import Node
 
 from coquant._compat.pytorch import tree_flatten, tree_unflatten
 from coquant.exports.blocks import LOW_CODES, Arguments, Kind, buffers_among, state_of
-from coquant.exports.draft import Draft, layout
+from coquant.exports.editable import EditableProgram, layout
 from coquant.kernels import ops
 from coquant.passes.editing import calls, is_call, replace
 from coquant.runtime.plain import PlainWeight
@@ -68,22 +68,22 @@ class Repeater:
             _write(buffers, kind.buffers, written)
             return output
         entered = _enter(inputs)
-        (args, kwargs), own = tree_unflatten(_with_tensors(leaves, entered), structure)
-        _write(buffers, kind.buffers, own)
+        (args, kwargs), block_buffers = tree_unflatten(_with_tensors(leaves, entered), structure)
+        _write(buffers, kind.buffers, block_buffers)
         output = forward(*args, **kwargs)
         results = tree_flatten((output, [buffers[i] for i in kind.buffers]))
         self.traced.append(_Traced(block, key, entered, *results))
         return output
 
-    def expand(self, draft: Draft) -> None:
+    def expand(self, editable: EditableProgram) -> None:
         """Replaces the marks by the nodes that they stand for."""
-        for node in calls(draft.module, torch.ops.coquant_export.repeat.default):
+        for node in calls(editable.module, torch.ops.coquant_export.repeat.default):
             inputs, entered, results, number = node.args
             traced, block = self.repeats[number]
-            copier = _Copier(draft, traced, block, dict(zip(entered, inputs, strict=True)))
-            with draft.graph.inserting_before(node):
+            copier = _Copier(editable, traced, block, dict(zip(entered, inputs, strict=True)))
+            with editable.graph.inserting_before(node):
                 _replace_items(node, copier.copy(results))
-        for node in calls(draft.module, torch.ops.coquant_export.enter.default):
+        for node in calls(editable.module, torch.ops.coquant_export.enter.default):
             _replace_items(node, node.args[0])
 
 
@@ -118,9 +118,13 @@ class _Copier:
     """The nodes of the block `traced`, on other inputs and with the tensors of `block`."""
 
     def __init__(
-        self, draft: Draft, traced: nn.Module, block: nn.Module, inputs: dict[Node, Node]
+        self,
+        editable: EditableProgram,
+        traced: nn.Module,
+        block: nn.Module,
+        inputs: dict[Node, Node],
     ) -> None:
-        self.draft, self.copies = draft, inputs
+        self.editable, self.copies = editable, inputs
         self.start = next(iter(inputs)).all_input_nodes[0]
         state = state_of(block)
         self.tensors = {id(t): state.get(name) for name, t in state_of(traced).items()}
@@ -143,20 +147,20 @@ class _Copier:
 
     def _copy(self, node: Any) -> Node:
         if not is_call(node, ops.linear.default):
-            return self.draft.graph.node_copy(node, self._counterpart)
-        weight = self.weights.get(id(self.draft.tensors[node.args[LOW_CODES]]))
+            return self.editable.graph.node_copy(node, self._counterpart)
+        weight = self.weights.get(id(self.editable.tensors[node.args[LOW_CODES]]))
         if weight is None:  # all the blocks use it
-            return self.draft.graph.node_copy(node, self._counterpart)
+            return self.editable.graph.node_copy(node, self._counterpart)
         x, bias = (arg and self._counterpart(arg) for arg in node.args[:2])
         operands = (
-            self.draft.constant(operand) if isinstance(operand, Tensor) else operand
+            self.editable.constant(operand) if isinstance(operand, Tensor) else operand
             for operand in weight.packed.operands
         )
-        linear = self.draft.graph.call_function(node.target, (x, bias, *operands))
+        linear = self.editable.graph.call_function(node.target, (x, bias, *operands))
         linear.meta = dict(node.meta)
         return linear
 
     def _counterpart(self, node: Node) -> Node:
-        if (tensor := self.tensors.get(id(self.draft.tensors.get(node)))) is not None:
-            return self.draft.constant(tensor)
+        if (tensor := self.tensors.get(id(self.editable.tensors.get(node)))) is not None:
+            return self.editable.constant(tensor)
         return self.copies.get(node, node)

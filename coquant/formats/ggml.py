@@ -94,7 +94,7 @@ def _q3_k(b: Blocks) -> list[Tensor]:
 
 def _q4_k(b: Blocks) -> list[Tensor]:
     """The last four groups keep their top two bits beside the first four groups' six."""
-    early = [own[:, :4] + 64 * (own[:, 4:] >> 4) for own in (b.steps, b.offsets)]
+    early = [part[:, :4] + 64 * (part[:, 4:] >> 4) for part in (b.steps, b.offsets)]
     late = b.steps[:, 4:] % 16 + 16 * (b.offsets[:, 4:] % 16)
     return [_half(b.step_unit), _half(b.offset_unit), *early, late, _bits(b.codes, 0, 4, 32)]
 
@@ -116,8 +116,8 @@ def _iq4_xs(b: Blocks) -> list[Tensor]:
 _UNEVEN = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113)
 
 TYPES = {
-    own.name: own
-    for own in (
+    kind.name: kind
+    for kind in (
         GgmlType("Q2_K", range(4), 16, range(16), True, 84, _q2_k),
         GgmlType("Q3_K", range(-4, 4), 16, range(-32, 32), False, 110, _q3_k),
         GgmlType("IQ4_XS", _UNEVEN, 32, range(-32, 32), False, 136, _iq4_xs),

@@ -30,6 +30,8 @@ from coquant.formats.tables import constants, fields, side_by_side
 
 TILE = 16
 _STEPS_AND_ROWS = {2: (4, 1), 3: (8, 3), 4: (2, 1), 5: (8, 5), 6: (4, 3), 8: (1, 1)}
+# The rows of a weight's `scales`. The offset is the float weight's product with the site's mean.
+LOW, HIGH, OFFSET = range(3)
 
 
 def group_inputs(bits: int) -> int:

@@ -28,17 +28,25 @@ class Transform(NamedTuple):
     def width(self) -> int:
         return self.channels.shape[1]
 
+    @property
+    def mean(self) -> Tensor:
+        return self.channels[0]
+
+    @property
+    def scale(self) -> Tensor:
+        return self.channels[1]
+
     def project(self, x: Tensor) -> Tensor:
-        return self.linear_part(x - self.channels[0])
+        return self.linear_part(x - self.mean)
 
     def linear_part(self, x: Tensor) -> Tensor:
         """`x T`, for the matrix `T` of everything after the centring."""
-        return self._mix(self._reflect(self._permute(x * self.channels[1])))
+        return self._mix(self._reflect(self._permute(x * self.scale)))
 
     def absorb(self, weight: Tensor) -> Tensor:
         """`weight T⁻ᵀ`: the rows that give the same outputs from `z`. The rounded reflector is not
         quite its own inverse, so this uses the exact one."""
-        rows = self._permute(weight / self.channels[1])
+        rows = self._permute(weight / self.scale)
         if (q := self._reflector_rows(rows.dtype)) is not None:
             core = q @ q.T - torch.eye(len(q), dtype=q.dtype, device=q.device) / 2
             rows = rows - (rows @ q.T) @ torch.linalg.solve(core, q)
@@ -49,7 +57,7 @@ class Transform(NamedTuple):
         rows = self._reflect(self._mix(rows, inverse=True))
         if self.order is not None:
             rows = torch.zeros_like(rows).scatter(-1, self.order.long().expand_as(rows), rows)
-        return rows * self.channels[1]
+        return rows * self.scale
 
     def _permute(self, x: Tensor) -> Tensor:
         return x if self.order is None else x.index_select(-1, self.order.long())

@@ -21,7 +21,7 @@ USUAL = "Q4_K_M"  # whose size a file gets if nothing else is asked for
 
 
 @dataclass(frozen=True)
-class Target:
+class Goal:
     """At most one of these is given."""
 
     size: int | None = None  # of the file, in bytes
@@ -38,7 +38,7 @@ class TypePlan:
 class TypeBudget:
     """Making one checks that the target can be reached, which needs no data."""
 
-    def __init__(self, source: FloatFile, pieces: list[Piece], target: Target) -> None:
+    def __init__(self, source: FloatFile, pieces: list[Piece], target: Goal) -> None:
         self.source, self.pieces, self.target = source, pieces, target
         self.by_tensor: dict[str, list[Piece]] = {}
         self.outputs: Counter[str] = Counter()  # by layer
@@ -100,9 +100,11 @@ class TypeBudget:
         kinds = self._kinds(tensor)
         costs = noise_cost * np.array([GGML_NOISE[kind] for kind in kinds])
         for piece in self.by_tensor[tensor]:
-            if own := measured.grouped.get(piece.layer):
+            if measured_costs := measured.grouped.get(piece.layer):
                 share = len(piece.rows) / self.outputs[piece.layer]
-                costs += share * np.array([own.activations[TYPES[kind].block] for kind in kinds])
+                costs += share * np.array(
+                    [measured_costs.activations[TYPES[kind].block] for kind in kinds]
+                )
         sizes = [[self.source.tensor_bytes(tensor, kind)] for kind in kinds]
         return Menu(costs, np.array(sizes, float))
 
@@ -110,11 +112,11 @@ class TypeBudget:
         """By tensor. What was not measured is taken to be typical."""
         widths = {piece.layer: self.source.shape(piece.tensor)[1] for piece in self.pieces}
         weights = {layer: self.outputs[layer] * width for layer, width in widths.items()}
-        grouped = {layer: own for layer, own in measured.grouped.items() if layer in weights}
-        per_weight = {layer: own.weights / weights[layer] for layer, own in grouped.items()}
+        grouped = {layer: entry for layer, entry in measured.grouped.items() if layer in weights}
+        per_weight = {layer: entry.weights / weights[layer] for layer, entry in grouped.items()}
         typical = statistics.median(per_weight.values() or [1.0])
-        for site in (site for site in structure.sites if site.kin in measured.experts):
-            per_weight |= dict.fromkeys(site.linears, measured.experts[site.kin])
+        for site in (site for site in structure.sites if site.group in measured.experts):
+            per_weight |= dict.fromkeys(site.linears, measured.experts[site.group])
         for layer in measured.profiles.keys() & weights:  # the embeddings
             inflation = GPTQ_INFLATION if layer == structure.head else 1
             lookups = inflation * measured.profiles[layer].lookups / 2 / weights[layer]

@@ -49,7 +49,9 @@ class FloatFile:
             raise ValueError(
                 f"{path} is damaged or cut short; download or convert it again. ({error})"
             ) from None
-        self.tensors: dict[str, ReaderTensor] = {own.name: own for own in self.reader.tensors}
+        self.tensors: dict[str, ReaderTensor] = {
+            tensor.name: tensor for tensor in self.reader.tensors
+        }
         self._check()
 
     def setting(self, key: str, default: int = 0) -> int:

@@ -12,7 +12,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from coquant.checkpoint.options import open_device
 from coquant.checkpoint.paths import check_apart, resolved
-from coquant.gguf.budget import Target, TypeBudget
+from coquant.gguf.budget import Goal, TypeBudget
 from coquant.gguf.files import FloatFile
 from coquant.gguf.matching import find_pieces
 from coquant.gguf.mixes import MIXES
@@ -20,7 +20,7 @@ from coquant.gguf.opening import open_model
 from coquant.gguf.quantizer import GgufQuantizer
 from coquant.gguf.workspace import GgufWorkspace
 from coquant.quantize.calibration import Calibration, prepare
-from coquant.quantize.job.processes import ALONE, Team
+from coquant.quantize.job.processes import ALONE, ProcessGroup
 from coquant.quantize.job.resuming import Loss, claiming
 from coquant.recipes import make_recipe
 from coquant.structure.parts import Batch
@@ -70,17 +70,17 @@ def quantize_gguf(
     return {"bytes": path.stat().st_size, "held_out": loss}
 
 
-def make_target(size: int | str | None, bits: float | None, mix: str | None, seed: int) -> Target:
+def make_target(size: int | str | None, bits: float | None, mix: str | None, seed: int) -> Goal:
     checked = make_recipe("default", size=size, bits=bits, seed=seed)
     if mix is None:
-        return Target(checked.size, checked.bits)
+        return Goal(checked.size, checked.bits)
     if checked.is_sized:
         raise ValueError("A type decides the size, so give it without bits or a size.")
     name = str(mix).upper()
     name = f"{name}_M" if f"{name}_M" in MIXES else name  # as llama-quantize reads Q4_K
     if name not in MIXES:
         raise ValueError(f"Unknown type {mix!r}; choose from {', '.join(MIXES)}.")
-    return Target(mix=name)
+    return Goal(mix=name)
 
 
 @dataclass
@@ -92,11 +92,11 @@ class GgufJob:
     seed: int
     resume: bool
     overwrite: bool
-    team: Team = ALONE
+    processes: ProcessGroup = ALONE
 
     def run(
         self,
-        targets: Mapping[Path, Target],
+        targets: Mapping[Path, Goal],
         calibrate: Calibrate,
         data: Callable[[], object],
         device: torch.device,
@@ -104,7 +104,7 @@ class GgufJob:
         """Yields each output with its loss, and the model's number of weights. Everything that can
         be refused is refused before calibration."""
         source = FloatFile(self.source)
-        workspaces = {output: GgufWorkspace(output, self.team) for output in targets}
+        workspaces = {output: GgufWorkspace(output, self.processes) for output in targets}
         runs = [*workspaces.values()]
         for workspace in runs:
             check_apart([workspace.output, workspace.folder], [self.source, *self.inputs])
@@ -113,12 +113,14 @@ class GgufJob:
             model, tokenizer = open_model(source)
             structure = probe_without_data(model)
             pieces = find_pieces(source, model, structure)
-            budgets = {output: TypeBudget(source, pieces, own) for output, own in targets.items()}
+            budgets = {
+                output: TypeBudget(source, pieces, target) for output, target in targets.items()
+            }
             calibration = calibrate(model, tokenizer, kept, runs[-1].folder)
             held_out = partial(self._held_out, calibration, tokenizer, data)
             for output, workspace in workspaces.items():
                 quantizer = GgufQuantizer(
-                    calibration, budgets[output], self.seed, device, self.team
+                    calibration, budgets[output], self.seed, device, self.processes
                 )
                 loss = workspace.quantize(calibration, quantizer, held_out)
                 yield output, loss, model.num_parameters()

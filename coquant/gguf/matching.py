@@ -100,7 +100,7 @@ def _match(
             by_layer[layer].append((row, place))
         for layer, pairs in by_layer.items():
             pieces.append(Piece(layer, tensor, stage, *torch.tensor(pairs).T))
-    if left := next((own[0][0] for own in waiting.values() if own), None):
+    if left := next((queue[0][0] for queue in waiting.values() if queue), None):
         raise _unmappable(source, left)
     return pieces
 

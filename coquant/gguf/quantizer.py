@@ -11,7 +11,7 @@ from coquant.gguf.matching import Piece
 from coquant.quantize.budget.candidates import Sensitivities
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.observer import BlockStatistics, SiteStatistics
-from coquant.quantize.job.processes import Team
+from coquant.quantize.job.processes import ProcessGroup
 from coquant.quantize.loop import Curvatures, Loop
 from coquant.quantize.sites import chunk_rows
 from coquant.recipes import RECIPES, Recipe
@@ -36,9 +36,9 @@ class GgufQuantizer(Loop[TypePlan, Rounded]):
         budget: TypeBudget,
         seed: int,
         device: torch.device,
-        team: Team,
+        processes: ProcessGroup,
     ) -> None:
-        super().__init__(calibration, gguf_recipe(seed), device, team)
+        super().__init__(calibration, gguf_recipe(seed), device, processes)
         self.budget = budget
         self.pieces: dict[str, list[Piece]] = {}  # by layer
         for piece in budget.pieces:
@@ -60,7 +60,7 @@ class GgufQuantizer(Loop[TypePlan, Rounded]):
         plan: TypePlan,
     ) -> Rounded:
         rounded: Rounded = {}
-        for site in self.team.share(block.sites):
+        for site in self.processes.share(block.sites):
             rounder = _rounder(observed.sites.pop(site.name))
             for name in site.linears:
                 weight = copy.get_submodule(block.local(name)).get_parameter("weight")
@@ -71,7 +71,7 @@ class GgufQuantizer(Loop[TypePlan, Rounded]):
         self, head_input: SiteStatistics | None, curvatures: Curvatures, plan: TypePlan
     ) -> Rounded:
         rounded: Rounded = {}
-        for name in self.team.share(self.ends):
+        for name in self.processes.share(self.ends):
             rounder = _rounder(head_input if name == self.structure.head else None)
             weight = self.model.get_submodule(name).get_parameter("weight")
             rounded |= self._solve_layer(name, weight, rounder, None, plan)
@@ -91,9 +91,9 @@ class GgufQuantizer(Loop[TypePlan, Rounded]):
         curvature = curvature or Curvature.of_diagonal(torch.ones(len(weight), device=self.device))
         rounded = {}
         for piece in self.pieces.get(name, ()):
-            own = Curvature(*(part[piece.rows.to(self.device)] for part in curvature))
+            of_piece = Curvature(*(part[piece.rows.to(self.device)] for part in curvature))
             rows = weight[piece.rows.to(weight.device)].to(self.device)
-            rounded[piece.key] = _round(rows, own, rounder, TYPES[plan.types[piece.tensor]])
+            rounded[piece.key] = _round(rows, of_piece, rounder, TYPES[plan.types[piece.tensor]])
         return rounded
 
 
@@ -110,9 +110,9 @@ def _round(weight: Tensor, curvature: Curvature, rounder: GroupRounder, kind: Gg
     width, parts = weight.shape[1], []
     energy = torch.cat([rows.float().square().sum(1) for rows in weight.split(chunk_rows(width))])
     feedback = Feedback(curvature, energy, width)
-    while len(index := feedback.upcoming(min(feedback.group, chunk_rows(width) // 2))):
+    for index, shift in feedback.turns(chunk_rows(width) // 2):
         rows = weight[index].float()
-        data, values = rounder(rows + feedback.shift(len(index)), kind)
+        data, values = rounder(rows + shift, kind)
         feedback.record(rows - values)
         parts.append(data.cpu())
     return torch.cat(parts)[feedback.order.argsort().cpu()]

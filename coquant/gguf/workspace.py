@@ -65,11 +65,13 @@ class GgufWorkspace(ResumableRun[GgufQuantizer, TypePlan, Rounded]):
         for layer, pieces in quantizer.pieces.items():
             if pieces[0].stage == stage:
                 kinds = (gguf.GGMLQuantizationType[types[piece.tensor]] for piece in pieces)
-                parts = map(gguf.dequantize, (self._bytes(own).numpy() for own in pieces), kinds)
+                parts = map(
+                    gguf.dequantize, (self._bytes(piece).numpy() for piece in pieces), kinds
+                )
                 order = torch.cat([piece.rows for piece in pieces]).argsort()
                 weights[layer] = torch.cat([*map(torch.from_numpy, parts)])[order]
         if stage == len(quantizer.structure.blocks):  # the ends run in the model's own type
-            weights = {name: own.to(quantizer.model.dtype) for name, own in weights.items()}
+            weights = {name: weight.to(quantizer.model.dtype) for name, weight in weights.items()}
         return Packed(weights)
 
     def _input_rounding(self, quantizer: GgufQuantizer) -> InputRounding:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from coquant.formats.packing import TILE, high_stored_bits, unpack
+from coquant.formats.packing import HIGH, LOW, TILE, high_stored_bits, unpack
 from coquant.kernels import ops
 
 if TYPE_CHECKING:
@@ -63,11 +63,11 @@ def _times_weight(rows: Tensor, linear: "PackedLinear") -> Tensor:
     transform, codes = linear.transform, linear.codes
     low = transform.width - transform.high
     with torch.autocast(rows.device.type, enabled=False):
-        parts = [_times_levels(rows, codes.scales[0], codes.low_codes, codes.stored_bits, low)]
+        parts = [_times_levels(rows, codes.scales[LOW], codes.low_codes, codes.stored_bits, low)]
         if codes.high_codes is not None:
             bits = high_stored_bits(codes.high_codes, transform.high)
             parts.append(
-                _times_levels(rows, codes.scales[1], codes.high_codes, bits, transform.high)
+                _times_levels(rows, codes.scales[HIGH], codes.high_codes, bits, transform.high)
             )
         return transform.restore(torch.cat(parts, 1))
 

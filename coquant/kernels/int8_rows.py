@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from coquant.formats.packing import TILE
+from coquant.formats.packing import LOW, TILE
 from coquant.kernels import backend, ops
 
 NARROWEST = 512  # below this, rounding the operands takes as long as it saves
@@ -53,7 +53,7 @@ class Int8Weight:
             codes = torch.nn.functional.pad(codes, (0, -width % 4, 0, -outputs % TILE))
         words = codes.view(torch.int32).unflatten(0, (-1, TILE)).mT.contiguous()
         scales = steps.new_zeros(3, outputs)
-        scales[0] = steps[:, 0]
+        scales[LOW] = steps[:, 0]
         return cls(words[..., None].view(torch.int8), scales)
 
     def starting_at(self, output: int) -> "Int8Weight":

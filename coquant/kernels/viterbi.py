@@ -39,8 +39,8 @@ def reference_viterbi(
         path.append(state.add(oldest.gather(0, state), alpha=_STATES))
         state = path[-1] >> 1
     taken = torch.cat(path[::-1][:kept])
-    own = subsets[taken]
-    picks = own * levels.shape[1] + nearest[:kept].gather(1, own[:, None])[:, 0]
+    subset = subsets[taken]
+    picks = subset * levels.shape[1] + nearest[:kept].gather(1, subset[:, None])[:, 0]
     return picks.int(), (taken[-1] % _STATES).int()
 
 

@@ -28,8 +28,8 @@ def with_activation_bits(
     prompt, reply = (bits, bits) if isinstance(bits, int) else bits
     known = {form.reply_bits: form.reply_clip, form.low_bits: form.clip}
 
-    def clip(own: int) -> float:
-        return known.get(own, best_clip(width, own) if clips else 1.0)
+    def clip(code_bits: int) -> float:
+        return known.get(code_bits, best_clip(width, code_bits) if clips else 1.0)
 
     return form._replace(
         low_bits=prompt,

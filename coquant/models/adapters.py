@@ -22,9 +22,9 @@ def without_wrapper(model: nn.Module) -> nn.Module:
 def with_inner_model(wrapper: nn.Module, inner: nn.Module) -> nn.Module:
     """A copy of a `PeftModel`, around another transformers model."""
     name = next(n for n, module in wrapper.named_modules() if module is without_wrapper(wrapper))
-    twin = copy_tree(wrapper)
-    twin.set_submodule(name, inner)
-    return twin
+    copied = copy_tree(wrapper)
+    copied.set_submodule(name, inner)
+    return copied
 
 
 def learns_prompts(model: nn.Module) -> bool:
@@ -80,8 +80,8 @@ def _shared_hook() -> _SharedHook:
 
 def guard_adapter(model: nn.Module, name: str) -> None:
     """For an adapter that the packed layer `name` has already."""
-    parent, _, own = name.rpartition(".")
-    _guard(model.get_submodule(parent), own, model.get_submodule(name))
+    parent, _, child = name.rpartition(".")
+    _guard(model.get_submodule(parent), child, model.get_submodule(name))
 
 
 def _guard(parent: nn.Module, name: str, child: nn.Module | None) -> None:

@@ -25,37 +25,43 @@ def float_copy(module: nn.Module, device: torch.device, fused: Container[str] = 
         tensor = tensor.to(device, torch.float32 if tensor.is_floating_point() else None)
         return tensor.clone() if tensor.is_inference() else tensor
 
-    twin = copy_tree(module, convert).eval()
-    for name, child in list(twin.named_modules()):
+    copied = copy_tree(module, convert).eval()
+    for name, child in list(copied.named_modules()):
         forget_hooks(child)
         if is_fused_experts(child) and name not in fused:
-            twin.set_submodule(name, split(child))
-    convert_conv1d(twin)
-    return twin
+            copied.set_submodule(name, split(child))
+    convert_conv1d(copied)
+    return copied
 
 
 def copy_tree(
     module: nn.Module, convert: Callable[[nn.Module, str], Tensor] | None = None
 ) -> nn.Module:
     """A new tree of modules around the same tensors, or around what `convert` makes of them."""
-    twins = {id(child): copy.copy(child) for child in module.modules()}
+    copies = {id(child): copy.copy(child) for child in module.modules()}
     for child in module.modules():
-        twin = twins[id(child)]
-        for key, value in vars(twin).items():
+        copied = copies[id(child)]
+        for key, value in vars(copied).items():
             if isinstance(value, dict | set):  # children, tensors and hooks
-                vars(twin)[key] = value.copy()
+                vars(copied)[key] = value.copy()
             elif isinstance(value, MethodType) and value.__self__ is child:
-                vars(twin)[key] = MethodType(value.__func__, twin)
+                vars(copied)[key] = MethodType(value.__func__, copied)
             elif isinstance(value, partial) and value.args and value.args[0] is child:
-                vars(twin)[key] = type(value)(value.func, twin, *value.args[1:], **value.keywords)
-                vars(vars(twin)[key]).update(vars(value))
-        children_of(twin).update({n: twins.get(id(old)) for n, old in children_of(child).items()})
+                vars(copied)[key] = type(value)(
+                    value.func, copied, *value.args[1:], **value.keywords
+                )
+                vars(vars(copied)[key]).update(vars(value))
+        children_of(copied).update(
+            {n: copies.get(id(old)) for n, old in children_of(child).items()}
+        )
         if convert is not None:
             for name, _ in child.named_parameters(recurse=False, remove_duplicate=False):
-                parameters_of(twin)[name] = nn.Parameter(convert(child, name), requires_grad=False)
+                parameters_of(copied)[name] = nn.Parameter(
+                    convert(child, name), requires_grad=False
+                )
             for name, _ in child.named_buffers(recurse=False, remove_duplicate=False):
-                buffers_of(twin)[name] = convert(child, name)
-    return twins[id(module)]
+                buffers_of(copied)[name] = convert(child, name)
+    return copies[id(module)]
 
 
 @contextmanager

@@ -74,7 +74,9 @@ def footprint(model: nn.Module) -> Footprint:
             kind = "embedding and head" if is_end else "float tensors"
             parts = [("cache transforms" if isinstance(module, CacheCodec) else kind, tensor)]
             if isinstance(tensor, SubspaceQuantizedTensor):
-                parts = [(kind if is_end else own, part) for own, part in _parts(tensor)]
+                parts = [
+                    (kind if is_end else part_kind, part) for part_kind, part in _parts(tensor)
+                ]
             if isinstance(tensor, nn.Parameter):
                 counts[id(tensor)] = parts[0][0], tensor.numel()
             for part_kind, part in parts:

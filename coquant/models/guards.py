@@ -112,11 +112,11 @@ def _before_loading_state(
 ) -> None:
     """PyTorch loads whatever fits before it reports what does not, which would mix two models."""
     assigning = metadata.get("assign_to_params_buffers", False)
-    for name, own in model.state_dict(prefix=prefix).items():
+    for name, held in model.state_dict(prefix=prefix).items():
         given = state.get(name)
-        if isinstance(given, Tensor) and given.shape != own.shape:
-            raise ValueError(f"{name} is {list(own.shape)}, but {list(given.shape)} was given.")
-        if given is not None and _is_packed(given) != _is_packed(own) and not assigning:
+        if isinstance(given, Tensor) and given.shape != held.shape:
+            raise ValueError(f"{name} is {list(held.shape)}, but {list(given.shape)} was given.")
+        if given is not None and _is_packed(given) != _is_packed(held) and not assigning:
             raise ValueError(
                 f"{name} is packed in only one of the model and the state dict. Load float weights "
                 "before quantizing, and packed ones into a model with the same layers quantized."

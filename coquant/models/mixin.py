@@ -37,8 +37,8 @@ class Mixin(nn.Module):
 def mix_in(module: nn.Module, mixin: type[Mixin]) -> None:
     """The methods of `mixin` come before the module's own, and before those of earlier mixins."""
     if not isinstance(module, mixin):
-        own, earlier = _parts(type(module))
-        module.__class__ = _subclass(own, (mixin, *earlier))
+        base, earlier = _parts(type(module))
+        module.__class__ = _subclass(base, (mixin, *earlier))
 
 
 def own_class(module: nn.Module) -> Any:
@@ -65,16 +65,16 @@ def _parts(kind: type) -> tuple[type, Mixins]:
     return vars(kind).get(_PARTS, (kind, ()))
 
 
-def _empty_module(own: type, mixins: Mixins) -> nn.Module:
-    return object.__new__(_subclass(own, mixins) if mixins else own)
+def _empty_module(base: type, mixins: Mixins) -> nn.Module:
+    return object.__new__(_subclass(base, mixins) if mixins else base)
 
 
 @functools.cache
-def _subclass(own: type, mixins: Mixins) -> type[nn.Module]:
-    identity = {name: getattr(own, name) for name in ("__module__", "__qualname__", "__doc__")}
-    kind: Any = type(own.__name__, (*mixins, own), identity | {_PARTS: (own, mixins)})
+def _subclass(base: type, mixins: Mixins) -> type[nn.Module]:
+    identity = {name: getattr(base, name) for name in ("__module__", "__qualname__", "__doc__")}
+    kind: Any = type(base.__name__, (*mixins, base), identity | {_PARTS: (base, mixins)})
     for name in _INSPECTED:
-        original = getattr(own, name, None)
+        original = getattr(base, name, None)
         if original is not None and getattr(kind, name) is not original:
             setattr(kind, name, _with_signature(getattr(kind, name), original))
     return kind

@@ -156,7 +156,9 @@ def _convolution(
 def _by_batch(product: Callable[..., Tensor], *operands: Tensor) -> Tensor:
     step = max(_SLICE // sum(x[0].numel() for x in operands), 1)
     slices = zip(*(x.split(step) for x in operands), strict=True)
-    return torch.cat([product(*map(Tensor.float, own)).to(own[0].dtype) for own in slices])
+    return torch.cat(
+        [product(*map(Tensor.float, operands)).to(operands[0].dtype) for operands in slices]
+    )
 
 
 _PRODUCTS: dict[object, Callable[..., Tensor | None]] = {
@@ -167,7 +169,7 @@ _PRODUCTS: dict[object, Callable[..., Tensor | None]] = {
     Tensor.matmul: _matmul,
     Tensor.__matmul__: _matmul,
     grouped_product: _grouped,
-    **{own: partial(_convolution, own) for own in (F.conv1d, F.conv2d, F.conv3d)},
+    **{conv: partial(_convolution, conv) for conv in (F.conv1d, F.conv2d, F.conv3d)},
     F.scaled_dot_product_attention: _attention,
 }
 _KEYWORDS = {wide: inspect.signature(wide).parameters.keys() for wide in _PRODUCTS.values()}

@@ -60,10 +60,10 @@ class Calibration:
     @cached_property
     def tokens(self) -> int:
         """Of all the batches, with those that the model has yet to write."""
-        own = self.own_text
-        if own is None or self.is_sampled:
+        writer = self.own_text
+        if writer is None or self.is_sampled:
             return self.given_tokens
-        added = own.windows_beside(self.batches) * window_length(own.model, own.seq_len)
+        added = writer.windows_beside(self.batches) * window_length(writer.model, writer.seq_len)
         return self.given_tokens + added
 
     @property
@@ -149,18 +149,18 @@ def prepare(
     if data is None and not own_text:
         raise ValueError("Without its own text, the model needs calibration data.")
     folder = None if measurements is None else open_folder(measurements)
-    own = None
+    sampled = None
     if own_text and writes_text(model):
         writer = text_tokenizer(tokenizer) or own_tokenizer(model)
-        own = OwnText(model, writer, samples, seq_len, seed, folder or work)
-    if own and data is None:
-        batches = own.alone()
+        sampled = OwnText(model, writer, samples, seq_len, seed, folder or work)
+    if sampled and data is None:
+        batches = sampled.alone()
     elif has_decoder_side(model):
         batches = _pairs(model, data, tokenizer, samples, seq_len, seed)
     else:
         batches = make_batches(model, data, tokenizer, samples, seq_len, seed)
     example = batches[0].example() if isinstance(model, PreTrainedModel) else batches[0]
-    calibration = Calibration(model, batches, probe(model, example), own, data is None, folder)
+    calibration = Calibration(model, batches, probe(model, example), sampled, data is None, folder)
     _warn_of_narrow_data(calibration)
     return calibration
 

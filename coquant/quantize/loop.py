@@ -25,7 +25,7 @@ from coquant.quantize.capture.observer import (
     check_finite,
 )
 from coquant.quantize.capture.runner import plan_runner
-from coquant.quantize.job.processes import ALONE, Team
+from coquant.quantize.job.processes import ALONE, ProcessGroup
 from coquant.quantize.reuse import Reuse
 from coquant.recipes import Recipe
 from coquant.solver.curvature import Curvature
@@ -48,11 +48,11 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
         calibration: Calibration,
         recipe: Recipe,
         device: torch.device | None = None,
-        team: Team = ALONE,
+        processes: ProcessGroup = ALONE,
     ) -> None:
         self.model, self.structure = calibration.model, calibration.structure
         self.recipe = recipe
-        self.team = team
+        self.processes = processes
         self.device = device or execution_device(self.model)
         self.ends = [name for name in (self.structure.head, *self.structure.embeddings) if name]
         self.stages = len(self.structure.blocks) + bool(self.ends and recipe.head_bits)
@@ -61,7 +61,7 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
             example = self.batches[0].example()
             self.runner = plan_runner(self.model, self.structure, self.device, example)
         folder = calibration.measurements
-        self.reuse = folder and Reuse(folder, self.runner, self.batches, recipe, team.leads)
+        self.reuse = folder and Reuse(folder, self.runner, self.batches, recipe, processes.is_main)
 
     @property
     @abstractmethod
@@ -94,21 +94,21 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
         """Of all the processes."""
 
     def plan(self, store: HiddenStates) -> AnyPlan:
-        own = self._allot(self._sensitivities(store)) if self.team.leads else None
-        plan = self.team.gather(own)[0]
+        allotted = self._allot(self._sensitivities(store)) if self.processes.is_main else None
+        plan = self.processes.gather(allotted)[0]
         assert plan is not None
         return plan
 
     def solve(self, plan: AnyPlan, store: HiddenStates, start: int = 0) -> Iterator[Solved]:
         """A stage's inputs stay in the store until the caller asks for the next, so that it can
         first make the result safe."""
-        stages, quiet = range(start, self.stages), not self.team.leads
+        stages, quiet = range(start, self.stages), not self.processes.is_main
         for stage in tqdm(stages, "Quantizing", self.stages, initial=start, delay=2, disable=quiet):
             return_free_memory()
             with self._calibrating():
-                own = self._stage(stage, plan, store)
-            yield self._joined(self.team.gather(own))
-            if stage not in self.runner.lasting:
+                share = self._stage(stage, plan, store)
+            yield self._joined(self.processes.gather(share))
+            if stage not in self.runner.retained:
                 store.drop(stage)
 
     def _stage(self, stage: int, plan: AnyPlan, store: HiddenStates) -> Solved:
@@ -149,7 +149,7 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
         cache = recipe.kv_cache is not False or self.reuse is not None
         observer = Observer(block, copy, self.device, cache)
         weigh_sink = recipe.weigh_sink and block.causal
-        for index in self.team.share(range(len(self.batches))):
+        for index in self.processes.share(range(len(self.batches))):
             batch = self.batches[index]
             written = batch.written if weigh_sink else None
             observer.sequences = None if written is None else written.shape
@@ -158,7 +158,7 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
             )
             if state is not None and depth + 1 < self.stages:
                 store.put(depth + 1, index, state)
-        return observer.merge(self.team)
+        return observer.merge(self.processes)
 
     def _head_input(self, store: HiddenStates) -> SiteStatistics | None:
         if (name := self.structure.head) is None:
@@ -172,9 +172,9 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
 
     def _observe_head(self, name: str, width: int, store: HiddenStates) -> BlockStatistics:
         statistics = SiteStatistics(width, self.device)
-        for index in self.team.share(range(len(self.batches))):
+        for index in self.processes.share(range(len(self.batches))):
             states = store.get(self.runner.needs(len(self.structure.blocks)), index)
             statistics.add(self.runner.head_input(self.batches[index], states))
-        if self.team.size > 1:
-            statistics.moments.merge(self.team.sum)
+        if self.processes.size > 1:
+            statistics.moments.merge(self.processes.sum)
         return BlockStatistics({name: statistics}, {})

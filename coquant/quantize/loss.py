@@ -42,7 +42,7 @@ def held_out_loss(
         spans[kind] = range(len(texts), len(texts) + len(rows))
         texts += rows
     blocks = runner.structure.blocks
-    batches = [own if isinstance(own, Batch) else Batch.of_tokens(own[None]) for own in texts]
+    batches = [text if isinstance(text, Batch) else Batch.of_tokens(text[None]) for text in texts]
     quantized = replace(runner, model=_with_ends(runner, stages(len(blocks))))
     rounding = rounding or {}
     if (head := runner.structure.head) and head in rounding:
@@ -54,9 +54,9 @@ def held_out_loss(
     with evaluating(runner.model), evaluating(quantized.model):
         for depth in tqdm(range(len(blocks)), "Measuring the loss", delay=2):
             copies = runner.copy(depth), _packed_block(quantized, depth, stages(depth), rounding)
-            for (name, own), copy in zip(runners.items(), copies, strict=True):
-                own.advance(depth, copy, batches, stores[name])
-                if depth not in runner.lasting:
+            for (name, advancing), copy in zip(runners.items(), copies, strict=True):
+                advancing.advance(depth, copy, batches, stores[name])
+                if depth not in runner.retained:
                     stores[name].drop(depth)
 
         def output(name: str, index: int) -> ModelOutput:
@@ -72,17 +72,17 @@ def held_out_loss(
 
 
 def _with_ends(runner: BlockRunner, packed: Packed) -> nn.Module:
-    twin = copy_tree(runner.model)
-    own_config(twin)
+    copied = copy_tree(runner.model)
+    own_config(copied)
     for name, weight in packed.weights.items():
-        layer, *tied = map(twin.get_submodule, (name, *runner.structure.ties.get(name, ())))
+        layer, *tied = map(copied.get_submodule, (name, *runner.structure.ties.get(name, ())))
         device = execution_device(layer)  # the ends run with the model, not with the blocks
         if getattr(layer, "bias", None) is not None:
             layer.bias = resident(layer, "bias")
         for module in (layer, *tied):
-            forget_hooks(module)  # which the twin shares with the model
+            forget_hooks(module)  # which the copy shares with the model
         install_weight(layer, weight, tied, device)
-    return twin
+    return copied
 
 
 def _packed_block(

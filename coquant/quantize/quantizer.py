@@ -20,7 +20,7 @@ from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.observer import BlockStatistics, SiteStatistics
 from coquant.quantize.embeddings import solve_embedding
 from coquant.quantize.head import plan_head, solve_head
-from coquant.quantize.job.processes import ALONE, Team
+from coquant.quantize.job.processes import ALONE, ProcessGroup
 from coquant.quantize.loop import Curvatures, Loop
 from coquant.quantize.sites import SiteProblem, SiteSolver
 from coquant.recipes import Recipe
@@ -34,7 +34,7 @@ class Quantizer(Loop[Plan, Packed]):
         calibration: Calibration,
         recipe: Recipe,
         device: torch.device | None = None,
-        team: Team = ALONE,
+        processes: ProcessGroup = ALONE,
     ) -> None:
         structure = calibration.structure
         if recipe.kv_cache and not structure.attention:
@@ -46,7 +46,7 @@ class Quantizer(Loop[Plan, Packed]):
         self._doubts: dict[str, list[str]] = {}
         # Calibration has already warned of the sites that are wider than its text is long.
         self._tokens = calibration.tokens if calibration.is_text else math.inf
-        super().__init__(calibration, recipe, device, team)
+        super().__init__(calibration, recipe, device, processes)
         self._warn_of_floats()
 
     @property
@@ -77,7 +77,7 @@ class Quantizer(Loop[Plan, Packed]):
         self, block: Block, copy: Any, observed: BlockStatistics, curvatures: Curvatures, plan: Plan
     ) -> Packed:
         packed, recipe = Packed(), self.recipe
-        for site in self.team.share(block.sites):
+        for site in self.processes.share(block.sites):
             statistics = observed.sites.pop(site.name)
             problem = _problem(block, site, copy, statistics, plan.sites[site.name], curvatures)
             solver = SiteSolver(problem, recipe)
@@ -85,7 +85,9 @@ class Quantizer(Loop[Plan, Packed]):
             if solver.warning and site.width <= self._tokens:
                 self._doubts.setdefault(solver.warning, []).append(site.name)
             del statistics, problem, solver
-        for layer in block.attention if recipe.kv_cache is not False and self.team.leads else ():
+        for layer in (
+            block.attention if recipe.kv_cache is not False and self.processes.is_main else ()
+        ):
             output = copy.get_submodule(block.local(layer.output)).weight if layer.output else None
             codec = solve_codec(layer, observed.heads[layer.name], output, plan.cache_bits, recipe)
             packed.codecs |= dict.fromkeys((layer.name, *layer.readers), codec)
@@ -95,15 +97,15 @@ class Quantizer(Loop[Plan, Packed]):
         self, head_input: SiteStatistics | None, curvatures: Curvatures, plan: Plan
     ) -> Packed:
         packed, head = Packed(), self.structure.head
-        if head and head_input and self.team.leads:
+        if head and head_input and self.processes.is_main:
             weight = stored(self.model.get_submodule(head), "weight")
             head_plan = plan.sites.get(head) or plan_head(weight.shape[1], self.recipe)
             problem = SiteProblem({head: weight}, head_input, head_plan, curvatures)
             packed = solve_head(problem, self.structure.tied, self.recipe)
-        for name in self.team.share(self.structure.embeddings):
+        for name in self.processes.share(self.structure.embeddings):
             weight = stored(self.model.get_submodule(name), "weight")
-            own = plan.sites.get(name)
-            packed.update(solve_embedding(name, weight, own, self.recipe, self.device))
+            site_plan = plan.sites.get(name)
+            packed.update(solve_embedding(name, weight, site_plan, self.recipe, self.device))
         return _on_cpu(packed)
 
     def _joined(self, shares: list[Packed]) -> Packed:
@@ -121,7 +123,7 @@ class Quantizer(Loop[Plan, Packed]):
     def _warn_of_floats(self) -> None:
         expected = ("head_bits=None", ADAPTER)
         floats = {n: why for n, why in self.record()["floats"].items() if why not in expected}
-        if floats and self.team.leads:
+        if floats and self.processes.is_main:
             warnings.warn(f"Left in float: {describe_reasons(floats)}", stacklevel=2)
 
 
@@ -135,8 +137,8 @@ def _problem(
 ) -> SiteProblem:
     weights = {name: copy.get_submodule(block.local(name)).weight for name in site.linears}
     norm = copy.get_submodule(block.local(site.norm)) if site.norm else None
-    own = {name: curvatures[name] for name in site.linears if name in curvatures}
-    return SiteProblem(weights, statistics, plan, own, site.inner, norm)
+    of_site = {name: curvatures[name] for name in site.linears if name in curvatures}
+    return SiteProblem(weights, statistics, plan, of_site, site.inner, norm)
 
 
 def _on_cpu(packed: Packed) -> Packed:

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from coquant.formats.packing import LOW, OFFSET
 from coquant.formats.transform import Transform
 from coquant.models.activation_bits import with_activation_bits
 from coquant.models.install import Packed
@@ -84,10 +85,10 @@ class SiteSolver:
             energies.append((energy, (low_bits, high_bits)))
             own_form, first = form._replace(weight_bits=low_bits), 0
             for name in names:
-                own = slice(first, first := first + len(weights[name]))
-                codes = low_codes[own], None if high_codes is None else high_codes[own]
+                span = slice(first, first := first + len(weights[name]))
+                codes = low_codes[span], None if high_codes is None else high_codes[span]
                 packed.weights[name] = SubspaceQuantizedTensor._from_rows(
-                    *codes, scales[:, own], transform, own_form, dtype
+                    *codes, scales[:, span], transform, own_form, dtype
                 )
         packed.errors[self.name] = self._errors(packed, form, energies)
         return packed
@@ -117,19 +118,19 @@ class SiteSolver:
         feedback = Feedback(
             curvature or Curvature.of_diagonal(torch.ones_like(norms)), norms, width
         )
-        while len(index := feedback.upcoming(min(feedback.group, chunk_rows(width)))):
+        for index, shift in feedback.turns(chunk_rows(width)):
             rows = weight[index.to(weight.device)].to(self.device, torch.float32)
             absorbed = transform.absorb(rows)
             energy += absorbed.square().sum(0)
-            rounded = self.rounder(absorbed + feedback.shift(len(index)), *widths)
+            rounded = self.rounder(absorbed + shift, *widths)
             feedback.record(absorbed - rounded.values)
             lows.append(rounded.low_codes)
             if rounded.high_codes is not None:
                 highs.append(rounded.high_codes)
-            scales[:2, index] = rounded.scales
-            scales[2, index] = rows @ transform.channels[0]
+            scales[:OFFSET, index] = rounded.scales
+            scales[OFFSET, index] = rows @ transform.mean
         if self.recipe.unshrink:
-            scales[0] *= unshrinking(
+            scales[LOW] *= unshrinking(
                 widths[0], self.rounder.low, self.recipe.trellis, self.problem.plan.activation_bits
             )
         places = feedback.order.argsort()
@@ -151,10 +152,10 @@ class SiteSolver:
         if curvature is None:
             yield from self._chunks(weight)
             return
-        common = curvature.own.new_zeros(curvature.common.shape[1], weight.shape[1])
+        common = curvature.unique.new_zeros(curvature.common.shape[1], weight.shape[1])
         parts = (part.split(chunk_rows(weight.shape[1])) for part in curvature)
-        for rows, own, shared in zip(self._chunks(weight), *parts, strict=True):
-            yield rows * own.sqrt()[:, None]
+        for rows, diagonal, shared in zip(self._chunks(weight), *parts, strict=True):
+            yield rows * diagonal.sqrt()[:, None]
             common.addmm_(shared.T, rows)
         yield common
 

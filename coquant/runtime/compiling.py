@@ -26,7 +26,7 @@ from coquant.models.copies import copy_tree
 from coquant.models.install import Packed
 from coquant.models.mixin import Mixin, has_replaced_forward, mix_in, own_forward
 from coquant.runtime.blocks import Args, CompiledBlock, Kwargs
-from coquant.runtime.cuda_graphs import BlockRunners
+from coquant.runtime.cuda_graphs import GraphRunners
 from coquant.runtime.forward import decoding_call, replayed_output
 from coquant.runtime.replay.errors import Unreplayable
 from coquant.runtime.snapshot import Snapshot
@@ -35,8 +35,8 @@ from coquant.tensor.subspace_tensor import code_version
 
 
 def compile(model: nn.Module, **options: object) -> nn.Module:
-    """A twin that shares the model's layers, so that a change to either holds for both. `generate`
-    on it runs the compiled graphs. `options` go to `torch.compile`."""
+    """A wrapper that shares the model's layers, so that a change to either holds for both.
+    `generate` on it runs the compiled graphs. `options` go to `torch.compile`."""
     if (inner := without_wrapper(model)) is not model:  # peft's `generate` goes straight to that
         return with_inner_model(model, compile(inner, **options))
     packed = Packed.of(model)
@@ -45,17 +45,17 @@ def compile(model: nn.Module, **options: object) -> nn.Module:
     if next(iter(packed.weights.values())).is_cpu:
         backend()  # loads the C++ kernels, so that the graphs call them directly
     if has_replaced_forward(model):
-        reason = "its forward pass has been replaced; replace the twin's instead"
+        reason = "its forward pass has been replaced; replace the wrapper's instead"
         warnings.warn(f"This model runs uncompiled, because {reason}.", stacklevel=2)
         return model
     if not COMPILING.is_available:
         return model
-    twin = copy.copy(model)
-    vars(twin)["coquant_source"] = model  # the hooks that they share refer to it only weakly
-    vars(twin).pop("forward", None)  # accelerate leaves one behind, which is bound to `model`
-    vars(twin)["coquant_graphs"] = _Graphs(options)
-    mix_in(twin, Compiled)
-    return twin
+    wrapper = copy.copy(model)
+    vars(wrapper)["coquant_source"] = model  # the hooks that they share refer to it only weakly
+    vars(wrapper).pop("forward", None)  # accelerate leaves one behind, which is bound to `model`
+    vars(wrapper)["coquant_graphs"] = _Graphs(options)
+    mix_in(wrapper, Compiled)
+    return wrapper
 
 
 class Compiled(Mixin):
@@ -77,12 +77,12 @@ class Compiled(Mixin):
 
 
 class _Graphs:
-    """Runs a copy of the twin's modules, in which each block is compiled. The copy is made again
-    when the twin has changed."""
+    """Runs a copy of the wrapper's modules, in which each block is compiled. The copy is made again
+    when the wrapper has changed."""
 
     def __init__(self, options: Kwargs) -> None:
         self.options = options
-        self.runners = BlockRunners(_with_our_passes(options))
+        self.runners = GraphRunners(_with_our_passes(options))
         is_inductor = options.get("backend", "inductor") == "inductor"
         self.prefers_plans = is_inductor and not options.get("disable")
         self.lock = threading.RLock()  # Dynamo cannot run a graph while it traces it
@@ -91,32 +91,32 @@ class _Graphs:
     def __reduce__(self) -> tuple[type, tuple[Kwargs]]:
         return _Graphs, (self.options,)
 
-    def call(self, twin: nn.Module, args: Args, kwargs: Kwargs) -> object:
+    def call(self, wrapper: nn.Module, args: Args, kwargs: Kwargs) -> object:
         with self.lock, torch.no_grad(), many_graphs():
-            if self.snapshot is None or not self.snapshot.holds(twin):
-                self.forward = self._compiled_forward(twin)
-                self.snapshot = Snapshot(twin)
+            if self.snapshot is None or not self.snapshot.holds(wrapper):
+                self.forward = self._compiled_forward(wrapper)
+                self.snapshot = Snapshot(wrapper)
             self.runners.begin_step()
             return self.forward(*args, **kwargs)
 
-    def _compiled_forward(self, twin: nn.Module) -> Callable[..., object]:
-        if hook := user_hook(twin):
+    def _compiled_forward(self, wrapper: nn.Module) -> Callable[..., object]:
+        if hook := user_hook(wrapper):
             warnings.warn(f"This model runs uncompiled, because {hook}.", stacklevel=2)
-            return own_forward(twin)
-        copied = copy_tree(twin)
+            return own_forward(wrapper)
+        copied = copy_tree(wrapper)
         vars(copied)["forward"] = own_forward(copied)
         for block in [block for stack in _stacks(copied) for block in stack] or [copied]:
             vars(block)["forward"] = CompiledBlock(block, self.runners.for_block(block))
         return copied.forward
 
 
-def _needs_eager(twin: nn.Module, args: Args, kwargs: Kwargs) -> bool:
+def _needs_eager(wrapper: nn.Module, args: Args, kwargs: Kwargs) -> bool:
     """The graphs have no backward pass, and no hooks through which to collect inner outputs."""
     inputs = (leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor))
-    trains = twin.training and isinstance(twin, PreTrainedModel)
+    trains = wrapper.training and isinstance(wrapper, PreTrainedModel)
     if torch.is_grad_enabled() and (trains or any(x.requires_grad for x in inputs)):
         return True
-    config = getattr(twin, "config", None)
+    config = getattr(wrapper, "config", None)
     inner = ("output_attentions", "output_hidden_states", "output_router_logits")
     return is_intercepted() or any(
         kwargs.get(name) or getattr(config, name, None) for name in inner

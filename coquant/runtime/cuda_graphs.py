@@ -19,16 +19,16 @@ from coquant.runtime.plain import packed_form
 _OPTION = "triton.cudagraphs"
 
 
-class BlockRunners:
+class GraphRunners:
     """One for each way in which blocks are packed, so that no block tries another's graphs."""
 
     def __init__(self, options: Kwargs) -> None:
         self.options = options
-        self.by_form: dict[Hashable, BlockRunner] = {}
+        self.by_form: dict[Hashable, GraphRunner] = {}
 
     def for_block(self, block: nn.Module) -> Runner:
         if (form := packed_form(block)) not in self.by_form:
-            self.by_form[form] = BlockRunner(self.options)
+            self.by_form[form] = GraphRunner(self.options)
         return self.by_form[form]
 
     def begin_step(self) -> None:
@@ -36,7 +36,7 @@ class BlockRunners:
             torch.compiler.cudagraph_mark_step_begin()
 
 
-class BlockRunner:
+class GraphRunner:
     """`run_block`, compiled with `options`."""
 
     def __init__(self, options: Kwargs) -> None:

@@ -14,7 +14,7 @@ from coquant.cache.interface import float_cache_attention, has_float_cache
 from coquant.kernels import backend
 from coquant.models.mixin import Mixin, own_class
 from coquant.runtime.plans import SWITCH, Plans
-from coquant.runtime.replay.call import Call
+from coquant.runtime.replay.call import DecodingCall
 from coquant.runtime.replay.errors import Unreplayable
 
 
@@ -50,7 +50,9 @@ class FastPath(Mixin):
         return super().__getstate__() | {"coquant_plans": Plans()}
 
 
-def decoding_call(model: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> Call | None:
+def decoding_call(
+    model: Any, args: tuple[object, ...], kwargs: dict[str, object]
+) -> DecodingCall | None:
     """None for any other call, and for one whose operators somebody expects to see."""
     if not REPLAYING.is_available or is_intercepted():
         return None
@@ -58,10 +60,10 @@ def decoding_call(model: Any, args: tuple[object, ...], kwargs: dict[str, object
     names = _positional_names(own_class(model).forward)[: len(args)]
     if len(names) < len(args) or not kwargs.keys().isdisjoint(names):
         return None
-    return Call.of(dict(zip(names, args, strict=True), **kwargs))
+    return DecodingCall.of(dict(zip(names, args, strict=True), **kwargs))
 
 
-def replayed_output(model: Any, call: Call | None) -> object | None:
+def replayed_output(model: Any, call: DecodingCall | None) -> object | None:
     """The call's output, if a plan gives it. `Unreplayable` says why one should, but cannot."""
     if not is_switched_on() or call is None or backend() == "reference":
         return None

@@ -71,15 +71,15 @@ def _embedding(input: Tensor, weight: PlainWeight, *_: object, **__: object) -> 
 def plain_copy(module: nn.Module) -> nn.Module:
     """The same tensors in a new tree of modules, whose packed weights are plain. Site ids become
     numbers in order, and so are the same for every block of a stack."""
-    twin = copy_tree(module)
+    copied = copy_tree(module)
     sites: dict[str, str] = {}
-    for layer in list(twin.modules()):
+    for layer in list(copied.modules()):
         if isinstance(weight := parameters_of(layer).get("weight"), SubspaceQuantizedTensor):
             del layer.weight
             layer.weight = PlainWeight(
                 weight, sites.setdefault(weight._format.site, str(len(sites)))
             )
-    return twin
+    return copied
 
 
 def packed_form(block: nn.Module) -> Hashable:

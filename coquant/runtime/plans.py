@@ -10,7 +10,7 @@ from torch import nn
 from coquant.cache.interface import float_cache_attention
 from coquant.models.mixin import own_forward
 from coquant.runtime.replay.cache import CacheBuffers
-from coquant.runtime.replay.call import Call
+from coquant.runtime.replay.call import DecodingCall
 from coquant.runtime.replay.errors import Outdated, Unreplayable
 from coquant.runtime.replay.step import RecordedStep
 from coquant.runtime.snapshot import Snapshot
@@ -54,7 +54,7 @@ class Plans:
             self.credit = min(self.credit + 1, MOST_CREDIT)
         return step
 
-    def run(self, model: nn.Module, call: Call) -> object | None:
+    def run(self, model: nn.Module, call: DecodingCall) -> object | None:
         """The step's output; None the first time that a step of several tokens comes, since it may
         be the end of a prompt. Raises `Unreplayable` for any other step that has to be eager."""
         with self.lock:
@@ -66,7 +66,7 @@ class Plans:
             step = self._replay(call) or self._record(model, call)
             return step.output(call)
 
-    def _replay(self, call: Call) -> RecordedStep | None:
+    def _replay(self, call: DecodingCall) -> RecordedStep | None:
         if (step := self.take(call.key)) is None:
             return None
         buffers = CacheBuffers(call.cache, call.tokens, call.padding)
@@ -77,7 +77,7 @@ class Plans:
         del self.steps[call.key]
         return None
 
-    def _record(self, model: nn.Module, call: Call) -> RecordedStep:
+    def _record(self, model: nn.Module, call: DecodingCall) -> RecordedStep:
         if self.credit < RECORDING_COST:
             self.credit += EAGER_CREDIT
             raise Unreplayable("its steps change too often for now, to repay recording each kind")

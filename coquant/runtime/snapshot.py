@@ -75,8 +75,10 @@ class Snapshot:
             self._visit_all(vars(value).values())
         elif isinstance(value, nn.Module):
             self.owners.append(value)
-            own = [item for name, item in vars(value).items() if name not in _STOCK_ATTRIBUTES]
-            self._visit_all(own + forward_tables(value))
+            attributes = [
+                item for name, item in vars(value).items() if name not in _STOCK_ATTRIBUTES
+            ]
+            self._visit_all(attributes + forward_tables(value))
         elif isinstance(value, dict):
             self.tables.append(value)
             self._visit_all(value.values())

@@ -65,7 +65,7 @@ class Reasoning:
 
 @dataclass(frozen=True)
 class ReplyFormat:
-    own: dict[str, Any] | None  # the tokenizer's
+    supplied: dict[str, Any] | None  # the tokenizer's
     reasoning: Reasoning | None
     calls: Field
 
@@ -74,20 +74,20 @@ class ReplyFormat:
         family = next((v for name, v in _FAMILIES.items() if model_type.startswith(name)), "")
         marks = chat_template + family
         calls = next((field for sign, field in _CALLS.items() if sign in marks), _JSON_CALLS)
-        if own := getattr(vocabulary.tokenizer, "response_template", None):
-            return cls(own, _own_reasoning(own["fields"], vocabulary), calls)
+        if template := getattr(vocabulary.tokenizer, "response_template", None):
+            return cls(template, _own_reasoning(template["fields"], vocabulary), calls)
         added = vocabulary.added.values()
         usual = (Reasoning(*pair) for pair in _REASONING if pair[1] in marks or pair[1] in added)
         return cls(None, next(usual, None), calls)
 
     def template(self, with_calls: bool) -> dict[str, Any] | None:
         """None if a reply is all answer."""
-        if self.own is None:
+        if self.supplied is None:
             return self.plain_template(self.calls if with_calls else None)
-        fields = {name: f for name, f in self.own["fields"].items() if name != "tool_calls"}
+        fields = {name: f for name, f in self.supplied["fields"].items() if name != "tool_calls"}
         if with_calls:
-            fields["tool_calls"] = self.own["fields"].get("tool_calls", self.calls)
-        return self.own | {"fields": fields}
+            fields["tool_calls"] = self.supplied["fields"].get("tool_calls", self.calls)
+        return self.supplied | {"fields": fields}
 
     def plain_template(self, calls: Field | None = None) -> dict[str, Any] | None:
         """Reasoning can only open the reply, so that an answer may speak of its marks."""

@@ -67,7 +67,7 @@ class ReplyParser:
         cls, prompt: str, vocabulary: Vocabulary, form: ReplyFormat, tools: Sequence[Tool] = ()
     ) -> "ReplyParser":
         """A chat template may open the reasoning itself."""
-        if form.own is None:
+        if form.supplied is None:
             prompt = form.prefix(prompt.rstrip().endswith(form.opening.rstrip()))
         return cls(vocabulary, form.template(bool(tools)), prompt, tools)
 

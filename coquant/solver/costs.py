@@ -68,21 +68,24 @@ class Profile:
         spectrum = (held @ directions).square().sum(0).cpu()
         energies = torch.stack([_energies_left(rows, directions, ranks) for rows in parts], 1).cpu()
         remainders = {
-            rank: _remainder(own, spectrum[rank:], rank)
-            for rank, own in zip(ranks, energies, strict=True)
+            rank: _remainder(energy, spectrum[rank:], rank)
+            for rank, energy in zip(ranks, energies, strict=True)
         }
         return cls(spectrum, remainders)
 
     def costs(self, high: int, rank: int) -> Costs:
-        totals, own = self.remainders[0].energies[:, -1], self.remainders[rank]
-        width, moved = own.energies.shape[1] - 1, high - rank
-        low = own.energies[:, -1] - own.energies[:, moved]
+        totals, remainder = self.remainders[0].energies[:, -1], self.remainders[rank]
+        width, moved = remainder.energies.shape[1] - 1, high - rank
+        low = remainder.energies[:, -1] - remainder.energies[:, moved]
         energy = torch.stack([low, totals - low], 1).clamp(min=0)
         per_input = energy[1:] / torch.tensor([width - high, max(high, 1)])
         # GPTQ leaves each input's error times its variance given the inputs rounded after it.
-        moved_variance = (own.conditional[moved] / max(moved, 1)).expand(moved)
+        moved_variance = (remainder.conditional[moved] / max(moved, 1)).expand(moved)
         high_spectrum = torch.cat([self.spectrum[:rank], moved_variance])
-        left = [own.conditional[-1] - own.conditional[moved], _conditional(high_spectrum).sum()]
+        left = [
+            remainder.conditional[-1] - remainder.conditional[moved],
+            _conditional(high_spectrum).sum(),
+        ]
         looked_up = self.lookups * torch.tensor([width - high, high]) / width
         if energy[0].any():
             looked_up *= GPTQ_INFLATION
@@ -92,10 +95,10 @@ class Profile:
 
 def _readers(weight: Tensor, curvature: Curvature) -> Tensor:
     """Rows whose second moment is that of the gradient that reaches the input through `weight`."""
-    own = _heaviest(weight, curvature.own)
+    heaviest = _heaviest(weight, curvature.unique)
     if not curvature.common.shape[1]:
-        return own
-    return torch.cat([own, curvature.common.T @ weight.to(own)])
+        return heaviest
+    return torch.cat([heaviest, curvature.common.T @ weight.to(heaviest)])
 
 
 def _heaviest(weight: Tensor, importance: Tensor) -> Tensor:

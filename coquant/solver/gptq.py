@@ -12,7 +12,7 @@ from torch import Tensor
 
 from coquant.formats import trellis
 from coquant.formats.levels import stored_bits, weight_levels
-from coquant.formats.packing import high_storage, pack_rows
+from coquant.formats.packing import HIGH, LOW, high_storage, pack_rows
 from coquant.kernels.viterbi import viterbi
 from coquant.solver.factors import DAMPING, factorise, making_up
 from coquant.solver.scalar import ScalarGrid
@@ -66,14 +66,14 @@ class Rounder:
 
         values, scales = torch.empty_like(w), w.new_zeros(2, len(rows))
         factor = None if u is None else u[:split, :split]
-        low_codes, values[:split], scales[0] = _encode(w[:split], factor, low, low_order)
+        low_codes, values[:split], scales[LOW] = _encode(w[:split], factor, low, low_order)
         high_codes = None
         if high.inputs:
             target, factor = w[split:], None if u is None else u[split:, split:]
             if u is not None:
                 passed = u[:split, split:].T @ (w[:split] - values[:split])
                 target = target + making_up(u[split:, split:], passed)
-            high_codes, values[split:], scales[1] = _encode(target, factor, high, high_order)
+            high_codes, values[split:], scales[HIGH] = _encode(target, factor, high, high_order)
         return Rounded(low_codes, high_codes, scales, values[order.argsort()[:width]].T)
 
     def _subspace(self, inputs: int, bits: int, stored: int) -> _Subspace:
@@ -136,9 +136,9 @@ def _search(w: Tensor, factor: Tensor | None, bits: int) -> tuple[Tensor, Tensor
         passed = factor[:start, start : start + _SEARCH_BLOCK + _AHEAD].T @ error[:start]
         for first in range(start, min(start + _SEARCH_BLOCK, len(w)), _KEPT):
             kept, seen = slice(first, first + _KEPT), slice(first, first + _KEPT + _AHEAD)
-            own = passed[first - start :][: _KEPT + _AHEAD]
-            own = torch.addmm(own, factor[start:first, seen].T, error[start:first])
-            targets = error[seen] + making_up(factor[seen, seen], own)
+            carried = passed[first - start :][: _KEPT + _AHEAD]
+            carried = torch.addmm(carried, factor[start:first, seen].T, error[start:first])
+            targets = error[seen] + making_up(factor[seen, seen], carried)
             picks, states = viterbi(targets, states, table, len(error[kept]))
             branches[kept] = picks
             levels[kept] = _take(table, picks)

@@ -47,19 +47,19 @@ class GroupRounder:
         levels, scales = torch.empty_like(error), Scales(*map(torch.empty_like, units))
         groups = (order[:: kind.group] // kind.group).tolist()
         for first, group in zip(range(0, width, kind.group), groups, strict=True):
-            own, start = slice(first, first + kind.group), first - first % _LAZY
-            targets, importance, within = error[own], rows.new_ones(kind.group), None
+            inputs, start = slice(first, first + kind.group), first - first % _LAZY
+            targets, importance, within = error[inputs], rows.new_ones(kind.group), None
             if factors is not None:
-                u, importance = factors.upper, factors.variances[own]
+                u, importance = factors.upper, factors.variances[inputs]
                 if first == start:
                     earlier = u[:start, start : start + _LAZY].T @ error[:start]
                 passed = earlier[first - start :][: kind.group]
-                passed = torch.addmm(passed, u[start:first, own].T, error[start:first])
-                within = u[own, own]
+                passed = torch.addmm(passed, u[start:first, inputs].T, error[start:first])
+                within = u[inputs, inputs]
                 targets = targets + making_up(within, passed)
             step, offset = search.best(targets, importance, units.of(group))
-            levels[own] = search.grid.in_turn((targets + offset) * _inverse(step), within)
-            error[own] -= levels[own] * step - offset
+            levels[inputs] = search.grid.in_turn((targets + offset) * _inverse(step), within)
+            error[inputs] -= levels[inputs] * step - offset
             scales.steps[group], scales.offsets[group] = step, offset
         places = order.argsort()
         blocks = search.blocks(levels[places], scales, units)
@@ -114,9 +114,9 @@ class _Search:
         else:
             steps, offsets = w.abs().amax(1) / -kind.levels[0], torch.zeros_like(w[:, 0])
         groups = kind.block // kind.group
-        most = (own.unflatten(0, (-1, groups)).amax(1) for own in (steps, offsets))
-        units = (_as_half(own * (_HEADROOM / kind.steps[-1])) for own in most)
-        return Scales(*(own.repeat_interleave(groups, 0) for own in units))
+        most = (part.unflatten(0, (-1, groups)).amax(1) for part in (steps, offsets))
+        units = (_as_half(largest * (_HEADROOM / kind.steps[-1])) for largest in most)
+        return Scales(*(unit.repeat_interleave(groups, 0) for unit in units))
 
     def best(self, w: Tensor, importance: Tensor, units: Scales) -> Scales:
         """For one group: of all the candidates, the one whose nearest levels lose least."""
@@ -138,10 +138,10 @@ class _Search:
         code_of = torch.bucketize(torch.arange(-128, 128).to(levels), self.levels).short()
         codes = code_of.index_select(0, levels.flatten().int() + 128).view(levels.shape)
         steps, offsets = (
-            by_block((own * _inverse(unit)).round(), groups).short()
-            for own, unit in zip(scales, units, strict=True)
+            by_block((scale * _inverse(unit)).round(), groups).short()
+            for scale, unit in zip(scales, units, strict=True)
         )
-        halves = (by_block(own[::groups], 1) for own in (units if groups > 1 else scales))
+        halves = (by_block(part[::groups], 1) for part in (units if groups > 1 else scales))
         return Blocks(by_block(codes, self.kind.block), steps, offsets, *halves)
 
     def _candidates(self, w: Tensor) -> Scales:
@@ -163,8 +163,8 @@ class _Search:
     def _stored(self, wanted: Scales, units: Scales) -> Scales:
         if (integers := self.kind.steps) is None:
             return Scales(*map(_as_half, wanted))
-        counts = (own * _inverse(unit) for own, unit in zip(wanted, units, strict=True))
-        steps, offsets = (own.round().clamp(integers[0], integers[-1]) for own in counts)
+        counts = (scale * _inverse(unit) for scale, unit in zip(wanted, units, strict=True))
+        steps, offsets = (count.round().clamp(integers[0], integers[-1]) for count in counts)
         return Scales(steps * units.steps, offsets * units.offsets)
 
     def _nearest(self, x: Tensor) -> Tensor:

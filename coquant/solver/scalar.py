@@ -34,8 +34,8 @@ class ScalarGrid:
             feedback = factor[block, block].T.tril(-1) * self.PLACES_PER_LEVEL
             errors, columns = error[block], error[block].T
             rows = zip(places, feedback, levels[block], errors, strict=True)
-            for place, shares, level, own in rows:
-                own.sub_(self.at(place.addmv_(columns, shares), out=level))
+            for place, shares, level, row_error in rows:
+                row_error.sub_(self.at(place.addmv_(columns, shares), out=level))
         return levels
 
     def places(self, x: Tensor) -> Tensor:

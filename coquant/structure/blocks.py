@@ -8,12 +8,12 @@ from transformers import PreTrainedModel
 from coquant.models.adapters import is_adapted
 from coquant.models.linears import LINEAR_TYPES
 from coquant.structure.parts import Block, within
-from coquant.structure.watching import Call, is_decoder
+from coquant.structure.watching import ModuleCall, is_decoder
 
 
-def find_blocks(model: PreTrainedModel, calls: list[Call]) -> list[Block]:
+def find_blocks(model: PreTrainedModel, calls: list[ModuleCall]) -> list[Block]:
     """The members of every outermost list of modules that take and give a tensor, as they ran."""
-    members: dict[str, list[Call]] = {}
+    members: dict[str, list[ModuleCall]] = {}
     for call in calls:
         members.setdefault(call.name.rpartition(".")[0], []).append(call)
     stacks: list[str] = []
@@ -32,7 +32,7 @@ def find_blocks(model: PreTrainedModel, calls: list[Call]) -> list[Block]:
     ]
 
 
-def _decoder_of(model: PreTrainedModel, chain: list[Call]) -> nn.Module:
+def _decoder_of(model: PreTrainedModel, chain: list[ModuleCall]) -> nn.Module:
     """The part that writes text, without an encoder or a vision tower."""
     if model.config.is_encoder_decoder:
         return model.get_decoder()
@@ -41,7 +41,7 @@ def _decoder_of(model: PreTrainedModel, chain: list[Call]) -> nn.Module:
     return decoder if chain[-1].module in set(decoder.modules()) else model
 
 
-def _is_stack(chain: list[Call]) -> bool:
+def _is_stack(chain: list[ModuleCall]) -> bool:
     passes_tensors = all(None not in (call.input, call.output) for call in chain)
     return passes_tensors and any(_holds_linears(call.module) for call in chain)
 

@@ -22,7 +22,7 @@ from coquant.structure.parts import (
     needs_our_attention,
     within,
 )
-from coquant.structure.watching import Call, Watched, is_close, watch
+from coquant.structure.watching import ModuleCall, Watched, is_close, watch
 
 # What a model's own code raises when it is run in a way that it was not written for.
 MISMATCHES = (NotImplementedError, TypeError, AttributeError, RuntimeError, LookupError, ValueError)
@@ -76,7 +76,7 @@ def find_attention(
             structure.floats[f"the cache of {name}"] = "something other than keys and values"
 
 
-def _layers(attending: list[Call], calls: list[Call]) -> list[AttentionLayer]:
+def _layers(attending: list[ModuleCall], calls: list[ModuleCall]) -> list[AttentionLayer]:
     layers: list[AttentionLayer] = []
     sources: dict[int, AttentionLayer] = {}  # by the address of their keys
     for call in {call.name: call for call in attending}.values():
@@ -96,7 +96,7 @@ def _layers(attending: list[Call], calls: list[Call]) -> list[AttentionLayer]:
     return layers
 
 
-def _latent_layer(call: Call, key: Tensor) -> AttentionLayer | None:
+def _latent_layer(call: ModuleCall, key: Tensor) -> AttentionLayer | None:
     """One whose cache has fewer heads than the keys that it computes from it."""
     layers, index = getattr(call.cache, "layers", []), getattr(call.module, "layer_idx", None)
     layer = layers[index] if index is not None and index < len(layers) else None
@@ -122,7 +122,7 @@ def _holds(cache: Cache, key: Tensor, value: Tensor) -> bool:
     )
 
 
-def _output_linear(name: str, width: int, calls: list[Call]) -> str | None:
+def _output_linear(name: str, width: int, calls: list[ModuleCall]) -> str | None:
     linears = [c for c in calls if within(c.name, name) and isinstance(c.module, LINEAR_TYPES)]
     return linears[-1].name if linears and features(linears[-1].module)[1] == width else None
 

@@ -7,13 +7,13 @@ from coquant.models.adapters import adapter_modules, base_layer
 from coquant.models.ties import sharers
 from coquant.structure.floats import acts_as_linear
 from coquant.structure.parts import Structure
-from coquant.structure.watching import Call, is_decoder
+from coquant.structure.watching import ModuleCall, is_decoder
 
 _LARGE_TABLE = 2**15  # rows; tables of positions are shorter, and stay exact
 
 
 def find_ends(
-    model: PreTrainedModel, calls: list[Call], borrowed: set[int], structure: Structure
+    model: PreTrainedModel, calls: list[ModuleCall], borrowed: set[int], structure: Structure
 ) -> None:
     head = base_layer(model.get_output_embeddings()) if is_decoder(model) else None
     adapters = adapter_modules(model)

@@ -14,14 +14,14 @@ from coquant.models.experts import is_fused_experts
 from coquant.models.linears import LINEAR_TYPES, features
 from coquant.models.offload import stored
 from coquant.structure.parts import Structure, within
-from coquant.structure.watching import Call, first_argument, is_close
+from coquant.structure.watching import ModuleCall, first_argument, is_close
 
 WIDEST = 2**16  # the kernels' 32-bit sums hold up to here
 ADAPTER = "an adapter"
 
 
 def reasons_for_float(
-    model: nn.Module, calls: list[Call], borrowed: set[int], structure: Structure
+    model: nn.Module, calls: list[ModuleCall], borrowed: set[int], structure: Structure
 ) -> dict[str, str]:
     seen = {call.name: call for call in calls}
     owners = Counter(id(p) for m in model.modules() for p in m.parameters(recurse=False))
@@ -61,10 +61,10 @@ def reasons_for_float(
 
 
 def _is_router(model: nn.Module, name: str, blocks: set[str]) -> bool:
-    parent, _, own = name.rpartition(".")
+    parent, _, child = name.rpartition(".")
     if is_adapted(model.get_submodule(parent)):
-        parent, _, own = parent.rpartition(".")
-    beside_experts = hasattr(model.get_submodule(parent), "experts") and own != "experts"
+        parent, _, child = parent.rpartition(".")
+    beside_experts = hasattr(model.get_submodule(parent), "experts") and child != "experts"
     is_whole_block = bool(parent) and parent in blocks
     return (beside_experts and not is_whole_block) or "router" in name.split(".")
 
@@ -76,7 +76,7 @@ def needs_checking(module: nn.Module) -> bool:
     return is_fused_experts(module)
 
 
-def acts_as_linear(call: Call) -> bool:
+def acts_as_linear(call: ModuleCall) -> bool:
     if call.example is None:
         return True
     args, kwargs, output = call.example
@@ -90,7 +90,7 @@ def acts_as_linear(call: Call) -> bool:
 
 
 @torch.no_grad()
-def _acts_as_experts(call: Call) -> bool:
+def _acts_as_experts(call: ModuleCall) -> bool:
     assert call.example is not None
     *inputs, output = call.example
     args, kwargs = tree_map_only(Tensor, _on_cpu, inputs)

@@ -76,7 +76,7 @@ class Site:
         return self.routed or self.source not in self.linears
 
     @property
-    def kin(self) -> str:
+    def group(self) -> str:
         """Equal for the sites that one kernel runs together: a layer's experts' own."""
         return self.name.rpartition(".")[0] if self.of_experts else self.name
 

@@ -15,7 +15,7 @@ from coquant.structure.caches import find_attention, next_step
 from coquant.structure.ends import find_ends
 from coquant.structure.floats import needs_checking, reasons_for_float
 from coquant.structure.parts import EXAMPLE_TOKENS, Batch, Block, Site, Structure, within
-from coquant.structure.watching import Call, is_decoder, reads_texts_joined, watch
+from coquant.structure.watching import ModuleCall, is_decoder, reads_texts_joined, watch
 
 
 def probe(model: nn.Module, batch: Batch) -> Structure:
@@ -67,7 +67,7 @@ def check_servable(model: nn.Module) -> None:
         raise ValueError("The model has no quantizable linear layer.")
 
 
-def _find_sites(calls: list[Call], block: Block) -> list[Site]:
+def _find_sites(calls: list[ModuleCall], block: Block) -> list[Site]:
     """Linears that get the very same tensor, and nothing else, share a site."""
     inputs: dict[str, list[int | None]] = defaultdict(list)
     for call in calls:
@@ -100,5 +100,5 @@ def _expert_sites(name: str, fused: nn.Module) -> list[Site]:
     # Stacked rows are mostly zeros, so there the site is what the linears themselves are given.
     routed = isinstance(experts, StackedExperts)
     shared = Site(readers, hidden, outputs * len(first), name, routed=routed, dtype=dtype)
-    own = [Site([d], width, results, d, inner=True, routed=True, dtype=dtype) for d in downs]
-    return [shared, *own]
+    inner = [Site([d], width, results, d, inner=True, routed=True, dtype=dtype) for d in downs]
+    return [shared, *inner]

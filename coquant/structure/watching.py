@@ -23,7 +23,7 @@ from coquant.structure.parts import Batch
 
 
 @dataclass
-class Call:
+class ModuleCall:
     """Tensors are known by number, so that watching holds no activations."""
 
     name: str
@@ -38,7 +38,7 @@ class Call:
 
 
 class Watched(NamedTuple):
-    calls: list[Call]  # in the order of their start
+    calls: list[ModuleCall]  # in the order of their start
     output: Any
     borrowed: set[int]  # ids of weights that were used other than by calling their layer
 
@@ -99,8 +99,8 @@ def watch(
     use_cache: bool = False,
     wants_example: Callable[[nn.Module], bool] = lambda _: False,
 ) -> Watched:
-    calls: list[Call] = []
-    running: list[Call] = []
+    calls: list[ModuleCall] = []
+    running: list[ModuleCall] = []
     numbers, unused = WeakIdKeyDictionary(), count()
 
     def number(value: object) -> int | None:
@@ -110,7 +110,7 @@ def watch(
         name: str, module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object]
     ) -> None:
         cache = next((v for v in (*args, *kwargs.values()) if isinstance(v, Cache)), None)
-        running.append(Call(name, module, number(first_argument(args, kwargs)), cache=cache))
+        running.append(ModuleCall(name, module, number(first_argument(args, kwargs)), cache=cache))
         calls.append(running[-1])
 
     def leave(
@@ -142,7 +142,7 @@ class _WeightUses(TorchFunctionMode):
     """Notes the weights on which the model's own code computes. A packed weight can only be
     multiplied by its own layer, or have rows looked up."""
 
-    def __init__(self, model: nn.Module, running: list[Call]) -> None:
+    def __init__(self, model: nn.Module, running: list[ModuleCall]) -> None:
         super().__init__()
         self.running = running
         self.weights = {id(p): p for p in model.parameters() if p.dim() > 1 and not p.is_meta}
@@ -159,8 +159,8 @@ class _WeightUses(TorchFunctionMode):
         used = {id(value) for value in tree_leaves((args, kwargs))} & self.weights.keys()
         if used and isinstance(first_output(result), Tensor) and not _looks_up(func, args):
             module = self.running[-1].module
-            own = () if isinstance(module, nn.Embedding) else module.parameters(recurse=False)
-            self.borrowed |= used - set(map(id, own))
+            owned = () if isinstance(module, nn.Embedding) else module.parameters(recurse=False)
+            self.borrowed |= used - set(map(id, owned))
         return result
 
 

@@ -46,8 +46,8 @@ def _groups(root: Path) -> Iterator[tuple[Path, _Names]]:
         version = "cgroup" if controllers else "cgroup2"
         top, mount = _mount(root, version)
         # A container may be told the host's path, and see only its own end of the tree.
-        own = Path(path).relative_to(top) if Path(path).is_relative_to(top) else Path()
-        for group in (own, *own.parents):
+        innermost = Path(path).relative_to(top) if Path(path).is_relative_to(top) else Path()
+        for group in (innermost, *innermost.parents):
             yield root / mount.lstrip("/") / group, _VERSIONS[version]
 
 

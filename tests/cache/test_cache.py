@@ -2,11 +2,11 @@ import copy
 
 import pytest
 import torch
+from tie_free import assert_same_everywhere, tie_free_tokens
 from transformers import DynamicCache, StaticCache
 
 import coquant
 from helpers import distance, logits, quantized, tiny, tokens
-from steady import assert_same_everywhere, steady_tokens
 
 
 @pytest.fixture(scope="module", params=["Llama 3", "Gemma 2", "GPT-2"])
@@ -24,7 +24,7 @@ def generate(model, ids, **options):
 
 
 def test_decoding_agrees_with_one_pass_and_with_no_cache(model):
-    ids, cache = steady_tokens(model, 2, 20), DynamicCache(config=model.config)
+    ids, cache = tie_free_tokens(model, 2, 20), DynamicCache(config=model.config)
     steps = [logits(model, part, cache=cache) for part in ids.split([5, 1, 1, 4, *[1] * 9], 1)]
     assert_same_everywhere(torch.cat(steps, 1), logits(model, ids))
     assert torch.equal(logits(model, ids, use_cache=False), logits(model, ids))
@@ -32,13 +32,13 @@ def test_decoding_agrees_with_one_pass_and_with_no_cache(model):
 
 def test_a_lone_token_reaches_the_same_experts():
     model = quantized(tiny("Qwen3-MoE"))
-    ids, cache = steady_tokens(model, 1, 8), DynamicCache(config=model.config)
+    ids, cache = tie_free_tokens(model, 1, 8), DynamicCache(config=model.config)
     steps = [logits(model, token, cache=cache) for token in ids.split(1, 1)]
     assert_same_everywhere(torch.cat(steps, 1), logits(model, ids))
 
 
 def test_a_padded_row_agrees_with_the_row_alone(model):
-    ids = torch.cat([tokens(2, 6), steady_tokens(model, 2, 14)], 1)
+    ids = torch.cat([tokens(2, 6), tie_free_tokens(model, 2, 14)], 1)
     mask = (torch.arange(20) >= 6).expand(2, -1).long()
     padded = logits(model, ids, attention_mask=mask, position_ids=(mask.cumsum(1) - 1).clamp(min=0))
     assert_same_everywhere(padded[:, 6:], logits(model, ids[:, 6:]))
@@ -145,7 +145,7 @@ def test_kv_cache_false_keeps_floats(llama):
 def test_a_static_cache_allocated_for_floats(packed_llama):
     cache = StaticCache(packed_llama.config, 32)
     cache.early_initialization(2, 2, 16, torch.float32, torch.device("cpu"))
-    ids = steady_tokens(packed_llama, 2, 12)
+    ids = tie_free_tokens(packed_llama, 2, 12)
     assert_same_everywhere(logits(packed_llama, ids, cache=cache), logits(packed_llama, ids))
     assert cache.layers[0].keys.dtype == torch.uint8
 

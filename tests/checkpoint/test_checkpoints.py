@@ -5,13 +5,13 @@ import pytest
 import torch
 from checkpoint.editing import contents, edit_config, edit_manifest, edit_tensors
 from safetensors.torch import load_file
+from tie_free import assert_same_everywhere, errors
 from transformers import AutoModelForCausalLM, LlamaForCausalLM, pipeline
 
 import coquant
 from coquant.checkpoint import saving
 from coquant.checkpoint.layout import FORMAT_VERSION, CheckpointError
 from helpers import logits, quantized, tokens
-from steady import assert_same_everywhere, errors
 
 RELEASED = Path(__file__).parent / "released"
 SITE = "model.layers.0.mlp.down_proj"

@@ -16,6 +16,7 @@ import peft
 import pytest
 import torch
 from accelerate import dispatch_model
+from tie_free import assert_same_everywhere, errors, tie_free_tokens
 from torch import nn
 from torchao.quantization import quantize_
 from transformers import (
@@ -33,7 +34,6 @@ from coquant.kernels import operators
 from coquant.quantize.job.workspace import Workspace
 from helpers import EIGHT_BITS, build, distance, logits, mixed_widths, quantized, tiny, tokens
 from servers import served
-from steady import assert_same_everywhere, errors, steady_tokens
 from tests.devices.stand_in import refusing
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left in", "ignore:More varied", "ignore:.*slow Py")
@@ -87,7 +87,7 @@ def packed(request):
 
 @pytest.fixture(scope="module")
 def ids(packed):
-    return steady_tokens(packed, 2, 6)
+    return tie_free_tokens(packed, 2, 6)
 
 
 @pytest.fixture(scope="module")

@@ -4,12 +4,12 @@ import random
 import pytest
 import torch
 from lm_eval.models.huggingface import HFLM
+from tie_free import tie_free_tokens
 
 from bench.accuracy import paired_tasks
 from bench.accuracy.shared_prefixes import PrefixSharingLM
 from coquant.evaluation.tasks import run_tasks
 from helpers import quantized, tiny, tokens
-from steady import steady_tokens
 
 
 def questions(contexts):
@@ -38,7 +38,7 @@ def test_trees_give_the_scores_of_separate_passes(family, tokenizer):
 
 
 def test_a_packed_cache_sees_the_tree(packed_llama, tokenizer):
-    requests = [(None, row[:4], row[4:]) for row in steady_tokens(packed_llama, 3, 7).tolist()]
+    requests = [(None, row[:4], row[4:]) for row in tie_free_tokens(packed_llama, 3, 7).tolist()]
     got, expected = (
         torch.tensor(kind(packed_llama, tokenizer=tokenizer)._loglikelihood_tokens(requests))
         for kind in (PrefixSharingLM, HFLM)

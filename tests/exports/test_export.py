@@ -4,13 +4,13 @@ import onnx
 import peft
 import pytest
 import torch
+from tie_free import assert_same_everywhere, tie_free_tokens
 
 import coquant
 from coquant.cli import main
 from coquant.exports.targets import TARGETS, write_program
 from coquant.models.install import Packed
 from helpers import ROOT, logits, mixed_widths, python, quantized, tiny, tokens
-from steady import assert_same_everywhere, steady_tokens
 
 
 def run_elsewhere(target, path, parts, past):
@@ -44,7 +44,7 @@ def test_the_full_pass_and_the_step_at_any_size(family):
         coquant.export(model).module(),
         coquant.export(model, cache=True, max_length=64).module(),
     )
-    ids = steady_tokens(model, 3, 14)
+    ids = tie_free_tokens(model, 3, 14)
     for part in ids[:1, :1], ids:
         assert_same_everywhere(full(part), logits(model, part))
     past, outputs = empty_past(model, 3), []
@@ -67,14 +67,14 @@ def test_hooks_adapters_and_a_layers_own_code_are_exported():
     model.register_forward_hook(
         lambda _, __, output: type(output)(logits=output.logits + 1, cache=output.cache)
     )
-    ids = steady_tokens(model, 2, 8)
+    ids = tie_free_tokens(model, 2, 8)
     assert_same_everywhere(coquant.export(model).module()(ids), logits(model, ids))
 
 
 @pytest.fixture(scope="module")
 def mixed(llama):
     model = mixed_widths(llama)
-    return model, steady_tokens(model, 1, 12)
+    return model, tie_free_tokens(model, 1, 12)
 
 
 def slow(*values):
@@ -110,7 +110,7 @@ def test_a_runtime_in_a_new_process(mixed, target, cache, tmp_path):
 @pytest.mark.parametrize("family", ["Gemma 2", "GPT-2", "Qwen2", "Falcon"])
 def test_other_families_in_onnxruntime(family, tmp_path):
     model = quantized(tiny(family))
-    ids = steady_tokens(model, 2, 12)
+    ids = tie_free_tokens(model, 2, 12)
     write_program(model, path := tmp_path / "model.onnx", "onnx", cache=True, max_length=64)
     got = run_elsewhere("onnx", path, ids.split([10, 1, 1], 1), empty_past(model, 2))
     assert_same_everywhere(got, logits(model, ids))

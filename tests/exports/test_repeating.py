@@ -2,21 +2,21 @@
 
 import pytest
 import torch
+from tie_free import assert_same_everywhere, tie_free_tokens
 
 import coquant
 from coquant.exports.blocks import find_kinds
 from coquant.exports.buffers import empty_buffers
 from coquant.runtime.plain import plain_copy
 from helpers import logits, mixed_widths, quantized, tiny, tokens
-from steady import assert_same_everywhere, steady_tokens
 
 
 def kinds(model):
     """For each block, the first that is like it, or None if it can stand for none."""
-    twin = plain_copy(model)
+    copied = plain_copy(model)
     with torch.no_grad():
-        found = find_kinds(_Logits(twin), (tokens(2, 3),))
-    blocks = next(m for m in twin.modules() if isinstance(m, torch.nn.ModuleList))
+        found = find_kinds(_Logits(copied), (tokens(2, 3),))
+    blocks = next(m for m in copied.modules() if isinstance(m, torch.nn.ModuleList))
     steps = [found[block].steps if block in found else None for block in blocks]
     return [each and steps.index(each) for each in steps]
 
@@ -34,7 +34,7 @@ def test_one_trace_serves_blocks_of_any_widths():
     model, traces = mixed_widths(tiny(num_hidden_layers=4)), []
     for block in model.model.layers:
         block.mlp.register_forward_hook(lambda *_: traces.append(torch.compiler.is_exporting()))
-    step, ids = coquant.export(model, cache=True, max_length=8), steady_tokens(model, 2, 5)
+    step, ids = coquant.export(model, cache=True, max_length=8), tie_free_tokens(model, 2, 5)
     assert sum(traces) == 1
     got, *_ = step.module()(ids, torch.tensor([0]), *empty_buffers(model, ids, 8))
     assert_same_everywhere(got, logits(model, ids))
@@ -59,5 +59,5 @@ def test_a_block_with_another_effect_is_traced_itself():
     model.model.norm.register_forward_hook(lambda _, __, output: output + kept["inner"])
     layers[2].mlp.register_forward_hook(lambda _, __, output: -output)
     assert kinds(model) == [0, None, 2, 0]
-    ids = steady_tokens(model, 2, 5)
+    ids = tie_free_tokens(model, 2, 5)
     assert_same_everywhere(coquant.export(model).module()(ids), logits(model, ids))

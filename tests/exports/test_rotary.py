@@ -1,9 +1,9 @@
 import pytest
 import torch
+from tie_free import assert_same_everywhere, tie_free_tokens
 
 import coquant
 from helpers import logits, quantized, tiny, tokens
-from steady import assert_same_everywhere, steady_tokens
 
 
 @pytest.mark.parametrize("cache", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -15,6 +15,6 @@ def test_longrope_switches_its_frequencies_in_a_program(cache):
     assert not program.graph_signature.buffers_to_mutate
     state = [torch.zeros_like(x) for x in program.example_inputs[0][1:]]
     for length in (6, 12, 6):
-        ids = steady_tokens(model, 1, length)
+        ids = tie_free_tokens(model, 1, length)
         got = program.module()(ids, *state)
         assert_same_everywhere(got[0] if cache else got, logits(model, ids))

@@ -3,12 +3,12 @@ exported graph, in the operators of its runtime."""
 
 import pytest
 import torch
+from tie_free import assert_same_everywhere, tie_free_tokens
 
 import coquant
 from coquant.exports.targets import write_program
 from coquant.formats.packing import is_trellis
 from helpers import ROOT, logits, python, quantized, tiny
-from steady import assert_same_everywhere, steady_tokens
 
 
 def with_trellis_embedding(bits):
@@ -26,7 +26,7 @@ def slow(*values):
 )
 def test_in_a_runtime(target, bits, tmp_path):
     model = with_trellis_embedding(bits)
-    ids = steady_tokens(model, 1, 5)
+    ids = tie_free_tokens(model, 1, 5)
     write_program(model, path := tmp_path / "model.pt2", target, cache=False, max_length=64)
     torch.save(([ids], []), exchange := tmp_path / "tensors.pt")
     python("-P", ROOT / "bench/speed/run_exported.py", target, path, exchange)
@@ -36,7 +36,7 @@ def test_in_a_runtime(target, bits, tmp_path):
 @pytest.mark.parametrize("bits", [slow(4), 5])
 def test_in_core_aten(bits):
     model = with_trellis_embedding(bits)
-    program, ids = coquant.export(model, lowered=True), steady_tokens(model, 2, 2)
+    program, ids = coquant.export(model, lowered=True), tie_free_tokens(model, 2, 2)
     targets = {n.target for n in program.graph.nodes if isinstance(n.target, torch._ops.OpOverload)}
     assert not [t for t in targets if torch.Tag.core not in t.tags and "assert" not in str(t)]
     assert_same_everywhere(program.module()(ids), logits(model, ids))

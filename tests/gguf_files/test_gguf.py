@@ -10,7 +10,7 @@ from gguf_files.converting import convert, read, reopened, tiny_model
 
 import coquant
 from coquant.formats.ggml import TYPES
-from coquant.gguf.budget import Target, TypeBudget
+from coquant.gguf.budget import Goal, TypeBudget
 from coquant.gguf.files import FloatFile
 from coquant.gguf.matching import find_pieces
 from coquant.gguf.opening import open_model
@@ -134,7 +134,7 @@ def test_costly_activations_get_a_type_with_short_blocks(tmp_path):
     model = tiny_model("Llama 2", 256, num_hidden_layers=1, intermediate_size=256)
     source = FloatFile(convert(model, tmp_path / "in.gguf", torch.float32))
     structure = probe(model, Batch.of_tokens(tokens(1, 4)))
-    budget = TypeBudget(source, find_pieces(source, model, structure), Target(bits=4.5))
+    budget = TypeBudget(source, find_pieces(source, model, structure), Goal(bits=4.5))
     costs = dict.fromkeys(budget.outputs, GroupedCosts(1, {32: 0, 256: 0}))
     costs["model.layers.0.mlp.down_proj"] = GroupedCosts(1, {32: 0.1, 256: 1})
     types = budget.plan(Sensitivities(grouped=costs), structure).types

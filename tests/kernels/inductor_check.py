@@ -15,6 +15,7 @@ from unittest import mock
 
 import torch
 import triton
+from tie_free import assert_same_everywhere, tie_free_tokens
 from torch._inductor.codecache import PyCodeCache
 from torch._inductor.graph import GraphLowering
 from torch._inductor.runtime import triton_heuristics
@@ -26,7 +27,6 @@ from bench.gpu.launches import GPUS, pretending
 from coquant.kernels.triton import launching
 from coquant.runtime.plain import packed_form
 from helpers import quantized, tiny
-from steady import assert_same_everywhere, steady_tokens
 
 worker = subprocess.Popen(
     [sys.executable, Path(__file__).with_name("inductor_worker.py")],
@@ -91,17 +91,17 @@ model = quantized(
     )
 )
 assert len(set(map(packed_form, model.model.layers))) == 2
-ids = steady_tokens(model, 1, 11)
+ids = tie_free_tokens(model, 1, 11)
 expected = prefill_and_decode(model, ids)
 
 os.environ["COQUANT_FAST_PATH"] = "0"
 coquant.passes.lower_to_triton = partial(coquant.passes.lower_to_triton, device="cpu")
-launching.target_of = lambda _: launching.Target(ptx=True, cores=True, warp=32)
+launching.target_of = lambda _: launching.Architecture(ptx=True, cores=True, warp=32)
 torch.compiler.config.force_disable_caches = True
 logging.getLogger("torch._dynamo").addHandler(Complaints(logging.WARNING))
 with pretending("sm_80"), mock.patch.object(GraphLowering, "compile_to_module", in_the_worker):
-    twin = coquant.compile(model, fullgraph=True, options={"cpu_backend": "triton"})
-    assert_same_everywhere(prefill_and_decode(twin, ids), expected)
+    wrapper = coquant.compile(model, fullgraph=True, options={"cpu_backend": "triton"})
+    assert_same_everywhere(prefill_and_decode(wrapper, ids), expected)
 pickle.dump(None, worker.stdin)
 worker.communicate()
 

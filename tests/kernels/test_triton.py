@@ -113,7 +113,7 @@ def test_a_launch_is_on_its_tensors_device(monkeypatch):
 
     kernel = {(1,): lambda *_: seen.append(current[-1])}
     monkeypatch.setattr(torch.cuda, "device", device)
-    monkeypatch.setattr(launching, "target_of", lambda _: launching.Target(True, True, 32))
+    monkeypatch.setattr(launching, "target_of", lambda _: launching.Architecture(True, True, 32))
     monkeypatch.setattr(launching, "tuned", lambda *_: kernel)
     monkeypatch.setattr(launching, "wrap_triton", lambda kernel: kernel)
     first, second = (mock.Mock(torch.Tensor, device=torch.device("cuda", n)) for n in (0, 1))

@@ -22,7 +22,7 @@ from coquant.formats.levels import STORED_WIDTHS
 from coquant.kernels import cache_reference, reference
 from coquant.kernels.triton import launching, operators
 from coquant.kernels.triton.experts import Table
-from coquant.kernels.triton.launching import Target
+from coquant.kernels.triton.launching import Architecture
 from coquant.models import routing
 from coquant.models.experts import is_fused_experts, split
 from coquant.models.linears import set_weight
@@ -31,7 +31,11 @@ from helpers import build, random_transform, random_weight
 from interpreting import complete_the_interpreter
 
 DEVICE = "cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda"
-AMPERE, TURING, AMD = Target(True, True, 32), Target(True, False, 32), Target(False, True, 64)
+AMPERE, TURING, AMD = (
+    Architecture(True, True, 32),
+    Architecture(True, False, 32),
+    Architecture(False, True, 64),
+)
 complete_the_interpreter()
 
 
@@ -276,8 +280,10 @@ def test_a_table_follows_its_weights(monkeypatch):
     assert table is not None and routing.table_of(linears) is table
     linears[0].weight, linears[1].weight = linears[1].weight, linears[0].weight
     assert torch.equal(routing.table_of(linears).entries, table.entries[[1, 0, 2]])
-    twin = copy.deepcopy(experts)
-    assert twin.tables()["down_proj"].entries[0, 0] == twin.down_proj[0].weight.channels.data_ptr()
+    copied = copy.deepcopy(experts)
+    assert (
+        copied.tables()["down_proj"].entries[0, 0] == copied.down_proj[0].weight.channels.data_ptr()
+    )
     with linears[2].register_forward_hook(lambda *_: None):
         assert experts.tables() is None
 

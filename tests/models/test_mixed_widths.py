@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from checkpoint.editing import edit_manifest
 from safetensors.torch import load_file
+from tie_free import assert_same_everywhere, tie_free_tokens
 
 import coquant
 from coquant.checkpoint.layout import CheckpointError
@@ -16,7 +17,6 @@ from coquant.formats.packing import high_stored_bits, is_trellis
 from coquant.formats.trellis import WIDTHS
 from coquant.models.install import Packed
 from helpers import distance, logits, mixed_widths, quantized, tiny, tokens
-from steady import assert_same_everywhere, steady_tokens
 
 SITE = "model.layers.0.self_attn.q_proj"
 
@@ -144,7 +144,7 @@ def test_a_tape_gives_the_eager_tokens(either, monkeypatch):
 
 @pytest.mark.parametrize("lowered", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_an_exported_program(either, lowered):
-    program, ids = coquant.export(either, lowered=lowered), steady_tokens(either, 2, 6)
+    program, ids = coquant.export(either, lowered=lowered), tie_free_tokens(either, 2, 6)
     assert_same_everywhere(program.module()(ids), logits(either, ids))
     if not lowered:  # one quantizer a site, whatever its linears' widths
         targets = [node.target for node in program.graph.nodes]

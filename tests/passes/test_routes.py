@@ -3,6 +3,7 @@
 import pytest
 import torch
 from replaying import ON_THE_FAST_PATH, eagerly
+from tie_free import assert_same_everywhere, tie_free_tokens
 
 import coquant
 from coquant.kernels import ops
@@ -10,7 +11,6 @@ from coquant.passes.editing import arguments, calls
 from coquant.runtime.plain import packed_form
 from coquant.runtime.replay import plan
 from helpers import logits, quantized, tiny, tokens
-from steady import assert_same_everywhere, steady_tokens
 
 BLOCKS = 3
 BLOCK = ["norm", None, "norm", "gate"]  # before attention, its output, the MLP and its output
@@ -71,7 +71,7 @@ class TestPlans:
 def test_inductor(folder, monkeypatch):
     torch._dynamo.reset()
     model, seen = coquant.load(folder), watch(monkeypatch, coquant.passes, "optimize")
-    ids = steady_tokens(model, 1, 9)
+    ids = tie_free_tokens(model, 1, 9)
     with torch._inductor.config.patch(fx_graph_cache=False):  # a cached graph needs no passes
         got = logits(coquant.compile(model, fullgraph=True), ids)
     assert_same_everywhere(got, logits(model, ids))
@@ -80,6 +80,6 @@ def test_inductor(folder, monkeypatch):
 
 def test_export(folder):
     model = coquant.load(folder)
-    program, ids = coquant.export(model), steady_tokens(model, 2, 9)
+    program, ids = coquant.export(model), tie_free_tokens(model, 2, 9)
     assert prologues(program.graph_module) == BLOCK * BLOCKS + HEAD
     assert_same_everywhere(program.module()(ids), logits(model, ids))

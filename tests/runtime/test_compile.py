@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from tie_free import assert_same_everywhere, tie_free_tokens
 from torch._dynamo.testing import CompileCounterWithBackend
 from transformers import CompileConfig, DynamicCache, StaticCache
 
@@ -11,7 +12,6 @@ import coquant
 from changes import CHANGES, USERS_CODE, Counting, last
 from coquant.tensor import subspace_tensor
 from helpers import logits, mixed_widths, quantized, tiny, tokens
-from steady import assert_same_everywhere, steady_tokens
 
 GREEDY = {"max_new_tokens": 8, "do_sample": False}
 
@@ -26,16 +26,16 @@ def fresh_compiler():
 def test_plain_compile_is_one_graph_for_every_length(backend):
     model = quantized(tiny(num_hidden_layers=1))
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=backend)
-    steady = steady_tokens(model, 3, 24)
+    tie_free = tie_free_tokens(model, 3, 24)
     for length in (9, 17, 24):
-        ids = steady[:, :length].clone()
+        ids = tie_free[:, :length].clone()
         assert_same_everywhere(compiled(ids).logits.detach(), logits(model, ids))  # with gradients
 
 
 def test_plain_compile_holds_a_static_cache(packed_llama):
     counter = CompileCounterWithBackend("aot_eager")
     step = torch.compile(packed_llama, fullgraph=True, backend=counter)
-    ids, cache = steady_tokens(packed_llama, 1, 12), StaticCache(packed_llama.config, 16)
+    ids, cache = tie_free_tokens(packed_llama, 1, 12), StaticCache(packed_llama.config, 16)
     logits(packed_llama, ids[:, :8], cache=cache)
     got = torch.cat([logits(step, token, cache=cache) for token in ids[:, 8:].split(1, 1)], 1)
     assert_same_everywhere(got, logits(packed_llama, ids)[:, 8:])
@@ -94,11 +94,11 @@ def test_a_float_cache_does_not_compile_each_block():
 def test_inductor_runs_prompts_and_steps(llama, alike, monkeypatch):
     monkeypatch.setenv("COQUANT_FAST_PATH", "0")  # or plans would take the steps
     model = quantized(llama, "paper") if alike else mixed_widths(llama)
-    fast, steady = coquant.compile(model, fullgraph=True), steady_tokens(model, 1, 13)
-    ids, *steps = (part.clone() for part in steady.split([9, 1, 1, 1, 1], 1))
+    fast, tie_free = coquant.compile(model, fullgraph=True), tie_free_tokens(model, 1, 13)
+    ids, *steps = (part.clone() for part in tie_free.split([9, 1, 1, 1, 1], 1))
     cache = DynamicCache(config=fast.config)
     got = torch.cat([logits(fast, part, cache=cache) for part in (ids, *steps)], 1)
-    assert_same_everywhere(got, logits(model, steady))
+    assert_same_everywhere(got, logits(model, tie_free))
     with torch.profiler.profile() as profile:
         logits(fast, ids)
     counts = {event.key: event.count for event in profile.key_averages()}
@@ -143,11 +143,11 @@ def test_threads_and_copies_after_a_refused_call(llama):
         got = pool.map(lambda row: fast.generate(row, **GREEDY), rows)
     assert torch.equal(torch.cat(list(got)), expected)
     untraced = coquant.compile(copy.deepcopy(packed_llama), disable=True)
-    for twin in (
+    for wrapper in (
         copy.deepcopy(untraced),
         pickle.loads(pickle.dumps(untraced)),
     ):
-        assert torch.equal(logits(twin), logits(packed_llama))
+        assert torch.equal(logits(wrapper), logits(packed_llama))
 
 
 def test_hidden_states_and_gradients_come_from_the_eager_model(packed_llama):

@@ -46,8 +46,10 @@ def test_an_offloaded_cache_moves_as_in_eager_and_outside_the_graphs(packed_llam
     torch._dynamo.reset()
     (make, events), graphs = offloaded, []
     expected, expected_events = decode(packed_llama, make(packed_llama)), [*events]
-    twin = coquant.compile(packed_llama, backend=lambda g, _: graphs.append(g) or g, fullgraph=True)
-    assert torch.equal(decode(twin, make(twin)), expected)
+    wrapper = coquant.compile(
+        packed_llama, backend=lambda g, _: graphs.append(g) or g, fullgraph=True
+    )
+    assert torch.equal(decode(wrapper, make(wrapper)), expected)
     if "copying waits" not in expected_events:  # older transformers lack this wait; we never do
         assert events.count("copying waits") == events.count("computing waits")
         events = [event for event in events if event != "copying waits"]
@@ -91,8 +93,8 @@ def test_a_step_of_experts_is_one_graph_with_no_read_on_the_host(monkeypatch):
     model, graphs = quantized(tiny("Mixtral", num_hidden_layers=1)), []
     monkeypatch.setattr("coquant.models.routing.gpu_kernels", lambda _: True)
     monkeypatch.setattr("coquant.kernels.triton.experts.launch", lambda *_, **__: None)
-    twin = coquant.compile(model, backend=lambda g, _: graphs.append(g) or g, fullgraph=True)
-    twin(tokens(1, 1))
+    wrapper = coquant.compile(model, backend=lambda g, _: graphs.append(g) or g, fullgraph=True)
+    wrapper(tokens(1, 1))
     (graph,) = graphs
     assert graph.code.count("torch.ops.coquant_triton.routed_linear") == 2
     assert not re.search(r"torch\.where|nonzero|unique|tolist|\.item", graph.code)

@@ -281,12 +281,12 @@ def test_drafts_change_no_token(family, options, free_drafts, replays):
 
 def test_right_drafts_save_steps_and_stop_at_the_end_token(free_drafts, replays):
     original = tiny("Llama 2")
-    model, twin = quantized(original), quantized(original)
-    twin.__class__ = type(original)  # so that only the model's steps are replayed
+    model, copied = quantized(original), quantized(original)
+    copied.__class__ = type(original)  # so that only the model's steps are replayed
     plain = generate(model, max_new_tokens=80)[0][0].tolist()
     stop = max(i for i, token in enumerate(plain) if token not in plain[:i])
     replays.clear()
-    got = generate(model, max_new_tokens=80, assistant_model=twin, eos_token_id=plain[stop])[0]
+    got = generate(model, max_new_tokens=80, assistant_model=copied, eos_token_id=plain[stop])[0]
     assert got[0].tolist() == plain[: stop + 1] and stop > 30 and len(replays) < stop / 3
 
 

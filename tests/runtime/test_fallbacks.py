@@ -13,7 +13,7 @@ from replaying import ON_THE_FAST_PATH, eagerly
 from transformers import DynamicCache, WhisperConfig, WhisperForConditionalGeneration
 from transformers.models.llama import modeling_llama
 
-from coquant.runtime.replay.plan import Plan
+from coquant.runtime.replay.plan import ReplayPlan
 from coquant.runtime.replay.step import RecordedStep
 from coquant.runtime.replay.tracer import Tracer
 from helpers import logits, quantized, tokens
@@ -62,7 +62,10 @@ def test_a_float_cache_on_another_attention_says_so(llama):
 
 def test_a_failed_replay_raises_and_keeps_the_cache(model):
     cache = steps(model)
-    with mock.patch.object(Plan, "replay", side_effect=MemoryError), pytest.raises(MemoryError):
+    with (
+        mock.patch.object(ReplayPlan, "replay", side_effect=MemoryError),
+        pytest.raises(MemoryError),
+    ):
         logits(model, tokens(1, 1), cache=cache)
     assert cache.get_seq_length() == 4 + 3
 

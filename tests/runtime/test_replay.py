@@ -12,6 +12,7 @@ from unittest import mock
 import pytest
 import torch
 from replaying import ON_THE_FAST_PATH, eagerly
+from tie_free import assert_same_everywhere, tie_free_tokens
 from torch import nn
 from transformers import BartConfig, BartForConditionalGeneration, StaticCache, pipeline
 from transformers.models.llama.modeling_llama import LlamaRMSNorm
@@ -20,12 +21,11 @@ import coquant
 from bench.lib.tiny_models import tiny_model
 from changes import CHANGES, USERS_CODE, Counting, add_lora, last
 from coquant.runtime.replay.native import has_atens_mean
-from coquant.runtime.replay.plan import Plan
+from coquant.runtime.replay.plan import ReplayPlan
 from coquant.runtime.replay.step import RecordedStep
 from coquant.runtime.replay.tracer import Tracer
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
 from old_transformers import CACHE, FLOAT_CACHE
-from steady import assert_same_everywhere, steady_tokens
 
 pytestmark = ON_THE_FAST_PATH
 PADDED = (torch.arange(14) >= torch.arange(3)[:, None]).long()
@@ -75,7 +75,7 @@ def test_a_float_cache_is_replayed_and_keeps_its_attention(family, replays):
 
 def test_a_float_cache_agrees_with_pytorchs_attention():
     model = quantized(tiny(), kv_cache=False)
-    ids = steady_tokens(model, 2, 12)
+    ids = tie_free_tokens(model, 2, 12)
     assert_same_everywhere(decode(model, ids), logits(model, ids)[:, 4:])
 
 
@@ -187,7 +187,7 @@ def test_a_loaded_model_in_a_pipeline(model, tokenizer, tmp_path, replays):
 def test_a_norm_of_any_width_gives_the_eager_bits(width):
     norm, x, tracer = LlamaRMSNorm(width), torch.randn(12, width), Tracer()
     with torch.no_grad():
-        plan = Plan(tracer.finish([tracer.run(partial(norm, x))]), [], [])
+        plan = ReplayPlan(tracer.finish([tracer.run(partial(norm, x))]), [], [])
     (output,) = plan.results
     x.normal_()
     with plan.bound([]):
@@ -344,24 +344,24 @@ def test_modes_copies_and_threads_change_nothing(model, replays):
     inputs = tokens(4, 24).split(1)
     with torch.inference_mode():
         expected = torch.cat([assert_as_eager(model, ids) for ids in inputs])
-    for twin in model, copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
+    for copied in model, copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
         replays.clear()
         with ThreadPoolExecutor(4) as pool:
-            assert torch.equal(torch.cat([*pool.map(decode, [twin] * 4, inputs)]), expected)
+            assert torch.equal(torch.cat([*pool.map(decode, [copied] * 4, inputs)]), expected)
         assert len(replays) >= 4 * 20 - 1
 
 
 def test_a_copy_runs_its_own_weights(model):
-    expected, twin = decode(model), copy.deepcopy(model)
-    twin.model.norm.weight.data.mul_(2)
-    assert torch.equal(decode(model), expected) and not torch.equal(decode(twin), expected)
+    expected, copied = decode(model), copy.deepcopy(model)
+    copied.model.norm.weight.data.mul_(2)
+    assert torch.equal(decode(model), expected) and not torch.equal(decode(copied), expected)
 
 
 def test_a_shallow_copy_runs_and_saves_itself(model):
-    before, twin = decode(model), copy.copy(model)
-    twin._modules = twin._modules | {"lm_head": nn.Identity()}
-    assert assert_as_eager(twin).shape[-1] == model.config.hidden_size
-    assert torch.equal(decode(model), before) and twin.save_pretrained.__self__ is twin
+    before, copied = decode(model), copy.copy(model)
+    copied._modules = copied._modules | {"lm_head": nn.Identity()}
+    assert assert_as_eager(copied).shape[-1] == model.config.hidden_size
+    assert torch.equal(decode(model), before) and copied.save_pretrained.__self__ is copied
 
 
 def test_a_warning_shown_by_the_users_code_does_not_stop_the_plan(model, replays):

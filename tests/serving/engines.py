@@ -3,11 +3,11 @@
 from contextlib import contextmanager
 
 import torch
+from tie_free import errors, tie_free_tokens
 from vllm import LLM, ModelRegistry, SamplingParams
 from vllm.distributed import cleanup_dist_env_and_memory
 
 from helpers import quantized, tiny, tokens
-from steady import errors, steady_tokens
 
 # Prompts are read in several pieces, cross pages, and share steps with other requests' replies.
 SMALL = {
@@ -56,9 +56,9 @@ def engine(folder, **options):
         cleanup_dist_env_and_memory()
 
 
-def steady_prompts(model):
+def tie_free_prompts(model):
     """Two of each length, in which no code is near a tie."""
-    return [ids for n in LENGTHS for ids in steady_tokens(model, 2, n, seed=n)]
+    return [ids for n in LENGTHS for ids in tie_free_tokens(model, 2, n, seed=n)]
 
 
 def predictions(llm, prompts):

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from tie_free import tie_free_tokens
 from transformers import AutoConfig, AutoModelForSeq2SeqLM
 
 from coquant.serving.drafts import Draft
@@ -14,7 +15,6 @@ from coquant.serving.text import TextStream
 from coquant.serving.vocabulary import Vocabulary
 from helpers import FAMILIES, VOCABULARY, build, quantized, tiny, tokens
 from scripted import words
-from steady import steady_tokens
 
 WORDS = Vocabulary(words())
 
@@ -82,7 +82,7 @@ def test_every_family_shares_batches_and_prefixes(family):
 def test_packed_replies_are_those_given_alone(family, kv_cache):
     model = quantized(tiny(family), **{} if kv_cache else {"kv_cache": False})
     engine = Engine(model, parallel=3, prefix_bytes=10**8)
-    prompts = steady_tokens(model, 2, 24).tolist()
+    prompts = tie_free_tokens(model, 2, 24).tolist()
     for job in crowd(engine, *prompts) + (again := crowd(engine, *prompts)):
         assert_as_alone(model, job)
     assert [job.cached_tokens for job in again] == [len(job.prompt) - 1 for job in again]
@@ -166,7 +166,7 @@ class Oracle:
 
 def test_a_draft_saves_steps_and_changes_no_token(packed_llama, monkeypatch):
     options = {"do_sample": True, "top_k": 0}
-    prompt = steady_tokens(packed_llama, 1, 6)[0].tolist()
+    prompt = tie_free_tokens(packed_llama, 1, 6)[0].tolist()
     plain = submit(engine := Engine(packed_llama, 2, 0), prompt, 14, options=options)
     finish(engine)
     oracle = Oracle(prompt + plain.tokens)

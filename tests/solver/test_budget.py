@@ -64,14 +64,18 @@ def test_the_noise_of_each_width_is_what_rounding_leaves(bits):
 
 def test_a_group_is_shifted_as_the_dense_curvature_asks():
     generator = seeded()
-    own, common = torch.rand(24, generator=generator) + 0.2, torch.randn(24, 3, generator=generator)
-    dense, errors = own.diag() + common @ common.T, torch.randn(4, 10, generator=generator)
-    feedback = Feedback(Curvature(own, common), torch.ones(24), 10)
-    done = feedback.upcoming(4)
+    unique = torch.rand(24, generator=generator) + 0.2
+    common = torch.randn(24, 3, generator=generator)
+    dense, errors = unique.diag() + common @ common.T, torch.randn(4, 10, generator=generator)
+    feedback = Feedback(Curvature(unique, common), torch.ones(24), 10)
+    turns = feedback.turns(4)
+    done, _ = next(turns)
     feedback.record(errors)
-    rest = feedback.upcoming(20)
+    index, shift = next(turns)
+    rest = feedback.order[4:]
     expected = torch.linalg.solve(dense[rest][:, rest], dense[rest][:, done] @ errors)
-    torch.testing.assert_close(feedback.shift(5), expected[:5], atol=1e-4, rtol=1e-4)
+    assert torch.equal(index, rest[:4])
+    torch.testing.assert_close(shift, expected[:4], atol=1e-4, rtol=1e-4)
     assert sorted([*done.tolist(), *rest.tolist()]) == list(range(24))
 
 
@@ -79,7 +83,7 @@ def test_chance_leaves_no_common_curvature():
     gradients = torch.randn(2048, 96, generator=seeded()) * torch.linspace(0.1, 3, 96)
     curvature = Curvature.of_gradients(gradients, 32, seeded())
     assert curvature.common.shape[1] == 0
-    torch.testing.assert_close(curvature.own, gradients.square().mean(0), rtol=0.05, atol=0.05)
+    torch.testing.assert_close(curvature.unique, gradients.square().mean(0), rtol=0.05, atol=0.05)
 
 
 def solved_loss(x, w, gradients, plan, curvature):

@@ -44,14 +44,15 @@ def test_dequantize_and_lookup_are_in_the_original_basis(llama):
 
 
 def test_deep_copy(packed_llama):
-    twin = copy.deepcopy(packed_llama)
-    assert torch.equal(logits(twin), logits(packed_llama))
+    copied = copy.deepcopy(packed_llama)
+    assert torch.equal(logits(copied), logits(packed_llama))
     assert (
-        twin.lm_head.weight.low_codes.data_ptr() != packed_llama.lm_head.weight.low_codes.data_ptr()
+        copied.lm_head.weight.low_codes.data_ptr()
+        != packed_llama.lm_head.weight.low_codes.data_ptr()
     )
-    assert twin.save_pretrained.__self__ is twin
-    assert coquant.footprint(twin) == coquant.footprint(packed_llama)
-    assert_still_shared(twin)
+    assert copied.save_pretrained.__self__ is copied
+    assert coquant.footprint(copied) == coquant.footprint(packed_llama)
+    assert_still_shared(copied)
 
 
 @pytest.mark.parametrize("assign", [False, True])

@@ -1,4 +1,4 @@
-"""Writes pieces as core ATen. Weights stay packed, and the graph unpacks them."""
+"""Writes lowered operators as core ATen. Weights stay packed, and the graph unpacks them."""
 
 from collections.abc import Callable
 
@@ -7,29 +7,29 @@ from torch import Tensor
 from torch.fx import Node
 
 from coquant._compat.pytorch import core_decompositions
-from coquant.exports.draft import Draft
-from coquant.exports.portable.outlining import PIECE, outline
-from coquant.exports.portable.pieces import Matrix, Piece, Value
+from coquant.exports.editable import EditableProgram
+from coquant.exports.portable.lowered import LoweredOperator, Matrix, Value
+from coquant.exports.portable.partitioning import MARK, partition
 from coquant.formats.packing import unpack
 from coquant.passes.editing import calls, replace
 
 
-def lower(draft: Draft) -> None:
-    CoreAten(draft).expand(outline(draft, core_decompositions()))
+def lower(editable: EditableProgram) -> None:
+    CoreAten(editable).expand(partition(editable, core_decompositions()))
 
 
 class CoreAten:
-    def __init__(self, draft: Draft) -> None:
-        self.draft, self.decompositions = draft, core_decompositions()
+    def __init__(self, editable: EditableProgram) -> None:
+        self.editable, self.decompositions = editable, core_decompositions()
 
-    def expand(self, pieces: list[Piece], mark: object = PIECE) -> None:
-        for node in calls(self.draft.module, mark):
+    def expand(self, operators: list[LoweredOperator], mark: object = MARK) -> None:
+        for node in calls(self.editable.module, mark):
             inputs, number, *_ = node.args
-            with self.draft.graph.inserting_before(node):
-                replace(node, pieces[number].write(self, *inputs))
+            with self.editable.graph.inserting_before(node):
+                replace(node, operators[number].write(self, *inputs))
 
     def call(self, formula: Callable[..., object], *args: object) -> Value:
-        return self.draft.inline(formula, *args, decompositions=self.decompositions)
+        return self.editable.inline(formula, *args, decompositions=self.decompositions)
 
     def product(self, codes: Node, spans: Node, matrices: list[Matrix], scales: Tensor) -> Node:
         levels = [self.call(unpack, *matrix) for matrix in matrices]

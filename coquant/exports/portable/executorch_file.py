@@ -1,7 +1,8 @@
 """Writes an ExecuTorch program whose products are delegated to XNNPACK.
 
 Each of ExecuTorch's many passes traces the whole graph again, and its partitioner takes longer
-still. So they see only the outline; pieces and delegates go in just before memory is planned.
+still. So they see only the partitioned graph; lowered operators and delegates go in just
+before memory is planned.
 """
 
 import functools
@@ -23,11 +24,11 @@ from torch.fx import Node
 
 from coquant._compat.exporters import edge_config, new_named_data
 from coquant._compat.pytorch import OpOverload, core_decompositions
-from coquant.exports.draft import Draft
+from coquant.exports.editable import EditableProgram
 from coquant.exports.exporting import Interface, trace_model
 from coquant.exports.portable.core_aten import CoreAten
-from coquant.exports.portable.outlining import PIECE, outline
-from coquant.exports.portable.pieces import Matrix, joined_levels
+from coquant.exports.portable.lowered import Matrix, joined_levels
+from coquant.exports.portable.partitioning import MARK, partition
 from coquant.passes.editing import fake_values
 
 aten = torch.ops.aten
@@ -47,32 +48,32 @@ _BY_NAME, _ALIGNMENT = 2**64 - 1, 16  # the offset of a constant that is stored 
 
 
 def write_executorch(model: nn.Module, interface: Interface, path: Path) -> None:
-    draft = trace_model(model, interface, dict(default_decompositions().items()), trim=True)
-    pieces = outline(draft, core_decompositions())
+    editable = trace_model(model, interface, dict(default_decompositions().items()), trim=True)
+    operators = partition(editable, core_decompositions())
     config = edge_config()
-    draft = Draft(to_edge(draft.finish(), compile_config=config).exported_program())
-    _Delegating(draft).expand(pieces, aten_to_edge(PIECE))
-    _to_edge_forms(draft)
-    program = EdgeProgramManager(draft.finish(), compile_config=config).to_executorch()
+    editable = EditableProgram(to_edge(editable.finish(), compile_config=config).exported_program())
+    _Delegating(editable).expand(operators, aten_to_edge(MARK))
+    _to_edge_forms(editable)
+    program = EdgeProgramManager(editable.finish(), compile_config=config).to_executorch()
     with path.open("wb") as file:
         program.write_to_file(file)
 
 
-def _to_edge_forms(draft: Draft) -> None:
+def _to_edge_forms(editable: EditableProgram) -> None:
     """Its operators copy, and take a tensor wherever their schema names one."""
-    for node in list(draft.graph.nodes):
+    for node in list(editable.graph.nodes):
         if not isinstance(node.target, OpOverload) or not should_lower_to_edge(node.target):
             continue
         for index, operand in enumerate(node.args[:2] if node.target in _ARITHMETIC else ()):
             if not isinstance(operand, Node):
                 number = torch.tensor(operand, dtype=node.meta["val"].dtype)
-                node.update_arg(index, draft.constant(number))
+                node.update_arg(index, editable.constant(number))
         node.target = aten_to_edge(_COPIES.get(node.target, node.target))
 
 
 class _Delegating(CoreAten):
     def product(self, codes: Node, spans: Node, matrices: list[Matrix], scales: Tensor) -> Node:
-        graph, module = self.draft.graph, self.draft.module
+        graph, module = self.editable.graph, self.editable.module
         name = f"lowered_module_{len(list(module.children()))}"
         module.add_module(name, _fully_connected(joined_levels(matrices)))
         node = graph.call_function(executorch_call_delegate, (graph.get_attr(name), codes))

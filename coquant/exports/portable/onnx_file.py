@@ -13,26 +13,26 @@ from torch import Tensor, nn
 from coquant._compat.exporters import OnnxExporter
 from coquant._compat.pytorch import tree_map_only
 from coquant.exports.exporting import Interface, trace_model
+from coquant.exports.portable.lowered import LoweredOperator, Matrix, Value, joined_levels
 from coquant.exports.portable.onnx_symbols import ZERO_POINT, Nodes, Symbol
-from coquant.exports.portable.outlining import PIECE, outline
-from coquant.exports.portable.pieces import Matrix, Piece, Value, joined_levels
+from coquant.exports.portable.partitioning import MARK, partition
 
 OPSETS = {"": 26, "com.microsoft": 1}
-_OURS = "coquant"  # the domain of the nodes that mark pieces
+_OURS = "coquant"  # the domain of the nodes that mark lowered operators
 # AVX2 adds two products of a uint8 and an int8 in 16 bits, which larger levels would overflow.
 _LARGEST_SIGNED_LEVEL = 64
 
 
 def write_onnx(model: nn.Module, interface: Interface, path: Path) -> None:
-    exporter = OnnxExporter(OPSETS[""], {PIECE: _mark, torch.ops.aten.sym_numel.default: _numel})
+    exporter = OnnxExporter(OPSETS[""], {MARK: _mark, torch.ops.aten.sym_numel.default: _numel})
     decompositions = exporter.decompositions()
-    draft = trace_model(model, interface, decompositions, trim=True)
-    pieces = outline(draft, decompositions)
-    for node in draft.graph.nodes:
+    editable = trace_model(model, interface, decompositions, trim=True)
+    operators = partition(editable, decompositions)
+    for node in editable.graph.nodes:
         node.meta.setdefault("nn_module_stack", {})  # or the exporter warns
-    exported = exporter.translate(draft.finish())
+    exported = exporter.translate(editable.finish())
     _transpose_weights(exported.model.graph)
-    _expand(exported.model, pieces)
+    _expand(exported.model, operators)
     for node in exported.model.graph:
         node.metadata_props.clear()  # stack traces, which outweigh a small model
         for output in node.outputs:
@@ -64,12 +64,12 @@ def _transpose_weights(graph: ir.Graph) -> None:
             node.outputs[0].replace_all_uses_with(weight)
 
 
-def _expand(model: ir.Model, pieces: list[Piece]) -> None:
+def _expand(model: ir.Model, operators: list[LoweredOperator]) -> None:
     graph = model.graph
     nodes = Nodes(graph)
     for mark in [node for node in graph if node.domain == _OURS]:
         inputs = [Symbol(nodes, x, torch.float32) for x in mark.inputs if x is not None]
-        result = pieces[mark.attributes["axis"].as_int()].write(Onnx(nodes), *inputs)
+        result = operators[mark.attributes["axis"].as_int()].write(Onnx(nodes), *inputs)
         ir.convenience.replace_nodes_and_values(
             graph, mark, [mark], nodes.written, mark.outputs, [result.value]
         )

@@ -1,4 +1,4 @@
-"""Stands in for a tensor in the formulas of pieces, and writes an ONNX node for each operation."""
+"""Stands in for a tensor in the formulas of `lowered.py`, and writes each step as an ONNX node."""
 
 from collections.abc import Callable, Sequence
 from functools import partialmethod
@@ -8,8 +8,8 @@ import onnx_ir as ir
 import torch
 from torch import Tensor
 
-from coquant.exports.draft import fingerprint
-from coquant.exports.portable import cache_pieces, pieces
+from coquant.exports.editable import fingerprint
+from coquant.exports.portable import lowered, lowered_cache
 
 ZERO_POINT = 128  # codes are uint8, which is what onnxruntime multiplies
 _TYPES = {
@@ -126,29 +126,29 @@ class Symbol:
     float = partialmethod(to, torch.float32)
 
 
-@pieces.normalised.register
+@lowered.normalised.register
 def _normalised(x: Symbol, gain: Symbol, epsilon: float) -> Symbol:
     return x.node("RMSNormalization", gain, epsilon=epsilon)
 
 
-@pieces.dequantized.register
+@lowered.dequantized.register
 def _dequantized(codes: Symbol, scales: Symbol) -> Symbol:
     """onnxruntime would do a cast once, and keep the floats."""
     return codes.node("DequantizeLinear", scales.reshape(-1), axis=0, dtype=torch.float32)
 
 
-@pieces.rounded.register
+@lowered.rounded.register
 def _rounded(x: Symbol, factor: float) -> Symbol:
     zero = torch.tensor(ZERO_POINT, dtype=torch.uint8)
     return x.node("QuantizeLinear", x.scalar(1 / factor), zero, dtype=torch.uint8)
 
 
-@pieces.reflection.register
+@lowered.reflection.register
 def _reflection(x: Symbol, rows: Symbol) -> Symbol:
     return x.node("Gemm", rows, transB=1).node("Gemm", rows, x, alpha=-2.0)
 
 
-@pieces.summed.register
+@lowered.summed.register
 def _summed(first: Symbol, *others: Symbol) -> Symbol:
     return first.node("Sum", *others)
 
@@ -157,14 +157,14 @@ def _for_each_grid(block: list[list[float]]) -> Tensor:
     return torch.block_diag(*[torch.tensor(block)] * 4)
 
 
-@cache_pieces.grid_bytes.register
+@lowered_cache.grid_bytes.register
 def _grid_bytes(grids: Symbol) -> Symbol:
     bits = grids.bfloat16().to(torch.uint16, "BitCast").float()
     bits_and_top = bits.node("MatMul", _for_each_grid([[1, 1 / 256]])).floor()
     return bits_and_top.node("MatMul", _for_each_grid([[1.0, 0], [-256, 1]]))
 
 
-@cache_pieces.grid_values.register
+@lowered_cache.grid_values.register
 def _grid_values(columns: Symbol) -> Symbol:
     bits = columns.nodes.constant(_for_each_grid([[1.0, 256]])) @ columns
     return bits.to(torch.uint16).to(torch.bfloat16, "BitCast").float()

@@ -15,7 +15,7 @@ from coquant._compat.pytorch import check_shape
 Grid = tuple[int, ...] | Callable[[dict[str, int]], tuple[int, ...]]
 
 
-class Target(NamedTuple):
+class Architecture(NamedTuple):
     ptx: bool  # NVIDIA's byte instructions are there
     cores: bool  # Triton reaches its tensor cores, which it does not on Turing
     warp: int
@@ -31,12 +31,12 @@ class Tile(NamedTuple):
     stages: int
 
 
-def target_of(device: torch.device) -> Target:
+def target_of(device: torch.device) -> Architecture:
     if device.type != "cuda" or triton.knobs.runtime.interpret:
-        return Target(ptx=False, cores=True, warp=32)
+        return Architecture(ptx=False, cores=True, warp=32)
     gpu = torch.cuda.get_device_properties(device)
     is_amd = torch.version.hip is not None
-    return Target(ptx=not is_amd, cores=is_amd or gpu.major >= 8, warp=gpu.warp_size)
+    return Architecture(ptx=not is_amd, cores=is_amd or gpu.major >= 8, warp=gpu.warp_size)
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from coquant.kernels.triton.launching import Target, Tile, at_most
+from coquant.kernels.triton.launching import Architecture, Tile, at_most
 from coquant.kernels.triton.sums import core_sums, split_sums
 
 # Tokens, outputs and inputs. A tile of 16 outputs splits its inputs among its threads.
@@ -14,7 +14,7 @@ MANY_TOKENS = Tile(64, 128, 128, 128, 3), Tile(64, 128, 64, 128, 2)
 MANY_IN_SHORT_GROUPS = Tile(128, 128, 64, 256, 3), Tile(64, 128, 64, 128, 2)
 
 
-def product_tiles(tokens: int, widths: set[int], target: Target) -> tuple[Tile, ...]:
+def product_tiles(tokens: int, widths: set[int], target: Architecture) -> tuple[Tile, ...]:
     if at_most(tokens, 1):
         return ONE_TOKEN
     if not target.cores or at_most(tokens, 4):

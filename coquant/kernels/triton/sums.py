@@ -53,11 +53,11 @@ def split_sums(
             steps = unpack(load_rows(words_ptr, group, groups, BITS), BITS, PTX)
             added = ()
             for token in tl.static_range(BLOCK_M):
-                own, own_ptr = sums[token], codes_ptr + tl.minimum(token, tokens - 1) * stride
+                total, own_ptr = sums[token], codes_ptr + tl.minimum(token, tokens - 1) * stride
                 for step in tl.static_range(COUNT):
                     x = load_words(own_ptr, group * COUNT + step, width, True, ALIGN)
-                    own = add_dot4(own, steps[step], x, PTX)
-                added += (own,)
+                    total = add_dot4(total, steps[step], x, PTX)
+                added += (total,)
             sums = added
     return tl.sum(stacked(sums).reshape(LANES, 16, BLOCK_M), 0)
 

@@ -70,8 +70,8 @@ class Candidates:
     def of_blocks(self, measured: Sensitivities) -> list[SiteOptions]:
         """For a size. One site stands for each group of experts, since they share a plan."""
         typical = self._typical_cost(measured)
-        members = Counter(site.kin for site in self.structure.sites)
-        representatives = {site.kin: site for site in self.structure.sites}
+        members = Counter(site.group for site in self.structure.sites)
+        representatives = {site.group: site for site in self.structure.sites}
         return [
             replace(
                 self._any_width(site, measured),

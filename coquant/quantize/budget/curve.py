@@ -60,8 +60,8 @@ def loss_curve(
     if not (kl > 0).all():
         return []
     return [
-        Point(float(own), round(np.interp(own, bits, sizes)), _rounded(own, bits, kl))
-        for own in _BITS[(bits[0] <= _BITS) & (bits[-1] >= _BITS)]
+        Point(float(width), round(np.interp(width, bits, sizes)), _rounded(width, bits, kl))
+        for width in _BITS[(bits[0] <= _BITS) & (bits[-1] >= _BITS)]
     ]
 
 

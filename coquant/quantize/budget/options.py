@@ -53,15 +53,15 @@ class SiteOptions:
         costs, usage, plans = [], [], []
         for high, rank in self.shapes:
             pairs = self._pairs(high)
-            own = self._costs(high, rank)
+            predicted = self._costs(high, rank)
             noise = self._noise(high, pairs)
-            cost = own.weights.double().numpy() @ noise.T  # [linears, pairs]
+            cost = predicted.weights.double().numpy() @ noise.T  # [linears, pairs]
             size = self._code_bytes(high, pairs)
             if self.site.of_experts:  # one kernel runs all the experts, so they share their widths
                 cost, size = cost.sum(0, keepdims=True), size.sum(0, keepdims=True)
             prices = _PRICES * (np.median(cost.sum(0)) + 1e-30) / size.sum(0).mean()
             linears = np.arange(len(cost))
-            fixed_cost = _activation_cost(own, self.activation_bits)
+            fixed_cost = _activation_cost(predicted, self.activation_bits)
             by_price = (cost + prices[:, None, None] * size).argmin(2).tolist()
             for picks in sorted(set(map(tuple, by_price))):
                 codes = size[linears, picks].sum()
@@ -73,7 +73,7 @@ class SiteOptions:
 
     def usage(self, plan: SitePlan) -> list[int]:
         pairs = zip(self.outputs, plan.widths, strict=True)
-        codes = sum(code_bytes(count, self.site.width, plan.high, own) for count, own in pairs)
+        codes = sum(code_bytes(count, self.site.width, plan.high, bits) for count, bits in pairs)
         return self._usage(plan.high, plan.rank, codes)
 
     def byte_range(self) -> tuple[int, int]:

@@ -40,7 +40,7 @@ class Plan:
             name: SitePlan(high, rank, bits, [(low, high_bits) for low, high_bits in widths])
             for name, (high, rank, bits, widths) in stored["sites"].items()
         }
-        return cls(sites, stored["cache_bits"], [Point(*own) for own in stored["curve"]])
+        return cls(sites, stored["cache_bits"], [Point(*point) for point in stored["curve"]])
 
 
 def even_high(width: int, fraction: float) -> int:

@@ -75,11 +75,11 @@ class Planner:
         by_group = self._share_bytes(blocks, ends, room)
         if self.recipe.prompt_bits is None:
             for option in blocks:
-                plan = by_group[option.site.kin]
+                plan = by_group[option.site.group]
                 bits = option.narrowest_activations(plan)
-                by_group[option.site.kin] = plan._replace(activation_bits=bits)
-        sites = {site.name: by_group[site.kin] for site in (*self.sites, *self.candidates.ends)}
-        spent = sum(option.usage(by_group[option.site.kin])[0] for option in blocks)
+                by_group[option.site.group] = plan._replace(activation_bits=bits)
+        sites = {site.name: by_group[site.group] for site in (*self.sites, *self.candidates.ends)}
+        spent = sum(option.usage(by_group[option.site.group])[0] for option in blocks)
         bits_per_weight = 8 * spent / self.candidates.structure.block_weights
         return Plan(sites, cache_bits(bits_per_weight, self.recipe), curve)
 
@@ -103,7 +103,7 @@ class Planner:
 
         choices = allocation.choices + [menu.best_at(allocation.prices) for menu in menus[counted:]]
         chosen = zip(options, choices, strict=True)
-        return {option.site.kin: option.plans[choice] for option, choice in chosen}
+        return {option.site.group: option.plans[choice] for option, choice in chosen}
 
 
 def cache_bits(bits_per_weight: float, recipe: Recipe) -> int:

@@ -195,7 +195,7 @@ class _BackwardPass:
         hooks = GradientHooks(
             {n: copy.get_submodule(block.local(n)) for s in sites for n in s.linears}
         )
-        tables = self._tables() if depth == 0 or depth in self.runner.lasting else {}
+        tables = self._tables() if depth == 0 or depth in self.runner.retained else {}
         lookups = GradientHooks(
             {name: self.model.get_submodule(name) for name in tables}, keep_outputs=True
         )
@@ -215,8 +215,8 @@ class _BackwardPass:
         curvatures: dict[str, Curvature] = {}
         for site in (site for site in sites if not site.of_experts):
             curvatures |= self._measure(site, hooks)
-        for kin in {site.kin for site in sites if site.of_experts}:
-            self._measure_experts(kin, [site for site in sites if site.kin == kin], hooks)
+        for group in {site.group for site in sites if site.of_experts}:
+            self._measure_experts(group, [site for site in sites if site.group == group], hooks)
         self.store.keep_curvatures(depth, curvatures)
 
     def _tables(self) -> dict[str, str]:
@@ -234,13 +234,13 @@ class _BackwardPass:
             gradients = torch.cat(hooks.gradients.pop(name)) * len(inputs) ** 0.5
             rank = curvature_rank(site, self.recipe)
             curvatures[name] = Curvature.of_gradients(gradients, rank, seeded(self.recipe, name))
-        if not all(own.is_informative() for own in curvatures.values()):
+        if not all(curvature.is_informative() for curvature in curvatures.values()):
             return {}
         weights = [stored(hooks.layers[name], "weight") for name in site.linears]
         self._profile(site, inputs, weights, list(curvatures.values()))
         return curvatures
 
-    def _measure_experts(self, kin: str, sites: list[Site], hooks: GradientHooks) -> None:
+    def _measure_experts(self, group: str, sites: list[Site], hooks: GradientHooks) -> None:
         """Each sees too few tokens for a profile, so all of them get one figure."""
         cost = 0.0
         for name in (name for site in sites for name in site.linears if hooks.values[name]):
@@ -249,7 +249,7 @@ class _BackwardPass:
             cost += float(inputs.square().sum(1) @ (gradients.square() @ variance)) / 2
         if 0 < cost < torch.inf:
             weights = sum(site.width * site.outputs for site in sites)
-            self.measured.experts[kin] = _EXPERTS_GPTQ * cost / weights
+            self.measured.experts[group] = _EXPERTS_GPTQ * cost / weights
 
     def _profile(
         self, site: Site, inputs: Tensor, weights: list[Tensor], curvatures: list[Curvature]
@@ -310,9 +310,9 @@ def _propagate(
         found = tuple(map(torch.zeros_like, inputs))
     for depth, state in states.items():
         count = len(_floats(state))
-        own, found = found[:count], found[count:]
+        of_depth, found = found[:count], found[count:]
         earlier = gradients.get(depth)
-        gradients[depth] = list(map(torch.add, earlier, own) if earlier else own)
+        gradients[depth] = list(map(torch.add, earlier, of_depth) if earlier else of_depth)
     return found
 
 

@@ -31,7 +31,7 @@ class HiddenStates:
         self.held: dict[tuple[int, int], State] = {}
 
     def put(self, depth: int, batch: int, state: State) -> None:
-        tensors = [tensor for own in (state, *self.held.values()) for tensor in tensors_of(own)]
+        tensors = [tensor for held in (state, *self.held.values()) for tensor in tensors_of(held)]
         if sum(tensor.nbytes for tensor in tensors) <= self.limit:
             self.held[depth, batch] = state
         else:

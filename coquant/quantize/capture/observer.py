@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from coquant.cache.lossless import LosslessCodec
 from coquant.cache.packing import pack_cache_writes
 from coquant.quantize.capture.moments import SINK_SHARE, VALUE_SINK_SHARE, Moments, sink_weights
-from coquant.quantize.job.processes import Team
+from coquant.quantize.job.processes import ProcessGroup
 from coquant.structure.parts import AttentionLayer, Block
 from coquant.structure.watching import first_argument
 
@@ -63,13 +63,13 @@ class Observer:
             else:
                 vars(module)["coquant_watch"] = partial(self._see_heads, layer)
 
-    def merge(self, team: Team) -> BlockStatistics:
-        """Sum over the team, and refuse what is not finite, naming where it first appears."""
+    def merge(self, processes: ProcessGroup) -> BlockStatistics:
+        """Sum over the processes, and refuse what is not finite, naming where it first appears."""
         named = [(f"input of {name}", site.moments) for name, site in self.sites.items()]
         named += [(f"keys or values of {name}", m) for name, ms in self.heads.items() for m in ms]
         for name, moments in named:
-            if team.size > 1:
-                moments.merge(team.sum)
+            if processes.size > 1:
+                moments.merge(processes.sum)
             check_finite(moments, name)
         return BlockStatistics(self.sites, self.heads)
 

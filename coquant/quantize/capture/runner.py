@@ -40,12 +40,12 @@ class BlockRunner:
     model: nn.Module
     structure: Structure
     device: torch.device
-    lasting: frozenset[int] = frozenset()  # depths whose state more than the next block needs
+    retained: frozenset[int] = frozenset()  # depths whose state more than the next block needs
     skips: bool = False  # if not, nothing is stored, and each block costs a whole forward pass
 
     def needs(self, depth: int) -> list[int]:
         """The depths of the states from which block `depth`, or after the last the head, runs."""
-        return [d for d in range(1, depth + 1) if self.skips and (d == depth or d in self.lasting)]
+        return [d for d in range(1, depth + 1) if self.skips and (d == depth or d in self.retained)]
 
     def copy(self, depth: int) -> nn.Module:
         """Of block `depth`, in float32."""
@@ -180,8 +180,8 @@ def plan_runner(
     between_stacks = [d for d in range(1, len(blocks)) if stacks[d] != stacks[d - 1]]
     with evaluating(model):
         states, head_input = _record(whole, batch)
-        for lasting in (between_stacks, range(1, len(blocks))):
-            runner = replace(whole, lasting=frozenset(lasting), skips=True)
+        for retained in (between_stacks, range(1, len(blocks))):
+            runner = replace(whole, retained=frozenset(retained), skips=True)
             if _reproduces(runner, batch, states, head_input):
                 return runner
     return whole
@@ -211,12 +211,12 @@ def _reproduces(
     blocks = runner.structure.blocks
     if len(states) < len(blocks) or not all(map(is_storable, states.values())):
         return False
-    own = _OwnDtype(**vars(runner))
+    unchanged = _OwnDtype(**vars(runner))
     try:
         for depth, block in enumerate(blocks):
             action = partial(call_for_state, runner.model.get_submodule(block.name).forward)
             earlier = {d: states[d] for d in runner.needs(depth)}
-            state = own._reach(block.name, action, depth, batch, earlier)
+            state = unchanged._reach(block.name, action, depth, batch, earlier)
             if not is_close(hidden_of(state), hidden_of(states[depth + 1])):
                 return False
         last = {depth: states[depth] for depth in runner.needs(len(blocks))}

@@ -32,7 +32,7 @@ Tensors = Mapping[str, Tensor]
 def quantization_of(config: PreTrainedConfig) -> dict[str, Any]:
     """What the config says of how its weights were quantized."""
     owners = (config, config.get_text_config())
-    return next(filter(None, (getattr(own, "quantization_config", None) for own in owners)), {})
+    return next(filter(None, (getattr(owner, "quantization_config", None) for owner in owners)), {})
 
 
 def may_be_narrow(config: PreTrainedConfig) -> bool:
@@ -81,10 +81,10 @@ def _narrow(tensors: Tensors) -> dict[str, str | None]:
     scales = {name: _scales_of(name, tensors) for name in tensors}
     found = {}
     for name in tensors.keys() - scales.values():
-        codes, own = tensors[name], scales[name]
+        codes, scales_name = tensors[name], scales[name]
         is_fp8 = codes.is_floating_point() and codes.itemsize == 1 and "scale" not in name[-12:]
-        if is_fp8 or (own is not None and _is_mxfp4(codes, tensors[own])):
-            found[name] = own
+        if is_fp8 or (scales_name is not None and _is_mxfp4(codes, tensors[scales_name])):
+            found[name] = scales_name
     return found
 
 
@@ -95,7 +95,7 @@ def _scales_of(name: str, tensors: Tensors) -> str | None:
     spellings = [f"{stem}_scale", f"{stem}_scale_inv", f"{stem}_scales"]
     if name.endswith(".weight"):
         spellings += [f"{layer}.scale", f"{layer}.scale_weight", f"{layer}.qscale_weight"]
-    return next((own for own in spellings if own in tensors), None)
+    return next((spelling for spelling in spellings if spelling in tensors), None)
 
 
 def _is_mxfp4(codes: Tensor, scales: Tensor) -> bool:
@@ -141,13 +141,16 @@ def _widened(
 ) -> Iterator[tuple[str, Tensor]]:
     for name in names:
         codes = tensors[name]
-        if (own := narrow.get(name)) is None:
+        if (scales_name := narrow.get(name)) is None:
             yield name, codes.to(dtype) if name in narrow else codes
         elif name.endswith("_blocks"):  # gpt-oss: [experts, outputs, groups, 16], used transposed
-            weight = _dequantize(name, codes.flatten(-2), tensors[own], tile, dtype)
+            weight = _dequantize(name, codes.flatten(-2), tensors[scales_name], tile, dtype)
             yield name.removesuffix("_blocks"), weight.mT
         else:
-            yield name.removesuffix("_packed"), _dequantize(name, codes, tensors[own], tile, dtype)
+            yield (
+                name.removesuffix("_packed"),
+                _dequantize(name, codes, tensors[scales_name], tile, dtype),
+            )
 
 
 def _dequantize(

@@ -158,12 +158,12 @@ class Workload:
         """Of the tokens that a site sees. Experts are taken to be chosen two at a time."""
         if not site.of_experts:
             return 1.0
-        experts = max(len(site.linears), self._kin_sizes[site.kin])
+        experts = max(len(site.linears), self._group_sizes[site.group])
         return min(1.0, 2 / experts)
 
     @cached_property
-    def _kin_sizes(self) -> Counter[str]:
-        return Counter(site.kin for site in self.structure.sites)
+    def _group_sizes(self) -> Counter[str]:
+        return Counter(site.group for site in self.structure.sites)
 
     def _all_sites(self) -> list[Site]:
         head = end_sites(self.model, self.structure)[: bool(self.structure.head)]

@@ -15,14 +15,14 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """With more than one member, it uses `torch.distributed`'s default group."""
 
     rank: int = 0
     size: int = 1
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         return self.rank == 0
 
     def share(self, items: Sequence[Item]) -> Sequence[Item]:
@@ -48,11 +48,11 @@ class Team:
         self.gather(None)
 
 
-ALONE = Team()
+ALONE = ProcessGroup()
 
 
 @contextmanager
-def launched_team(device: torch.device) -> Iterator[Team]:
+def launched_processes(device: torch.device) -> Iterator[ProcessGroup]:
     """The processes that `torchrun` started, or this one alone. Gloo notices a member's death
     through its closed connection, so the long timeout is only for slow solves."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
@@ -61,7 +61,7 @@ def launched_team(device: torch.device) -> Iterator[Team]:
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, timeout=timedelta(hours=6))
     try:
-        yield Team(dist.get_rank(), dist.get_world_size())
+        yield ProcessGroup(dist.get_rank(), dist.get_world_size())
     finally:
         dist.destroy_process_group()
 

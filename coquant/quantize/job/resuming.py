@@ -25,7 +25,7 @@ from coquant.models.install import Packed
 from coquant.quantize import measurements
 from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.hidden import HiddenStates
-from coquant.quantize.job.processes import Team
+from coquant.quantize.job.processes import ProcessGroup
 from coquant.quantize.job.resources import check_resources
 from coquant.quantize.loop import AnyPlan, Loop, Solved
 from coquant.quantize.loss import InputRounding, held_out_loss
@@ -40,11 +40,11 @@ AnyLoop = TypeVar("AnyLoop", bound=Loop)
 
 
 class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
-    """One run's work folder. Only the team's leader writes anything but hidden states."""
+    """One run's work folder. Only rank 0 writes anything but hidden states."""
 
-    def __init__(self, output: Path, team: Team) -> None:
+    def __init__(self, output: Path, processes: ProcessGroup) -> None:
         self.output = resolved(output)
-        self.team = team
+        self.processes = processes
         self.folder = staging_folder(self.output, "partial")
         self.resuming = self.overwriting = False
         self.identity: dict[str, object] = {}  # what a run that resumes must have in common
@@ -77,9 +77,9 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
         """Checks the output before any work, and keeps a second run out of the folder."""
         self._check(resume, overwrite)
-        self.team.barrier()  # everybody has looked before the leader changes anything
+        self.processes.barrier()  # everybody has looked before rank 0 changes anything
         lock = FileLock(self.folder / "lock", timeout=0)
-        if self.team.leads:
+        if self.processes.is_main:
             self.folder.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire()
@@ -87,12 +87,14 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
                 raise FileExistsError(f"Another run is writing {self.output}.") from None
             if not resume:
                 clear(self.folder, keeping=lambda name: name == "lock")
-        self.team.barrier()
+        self.processes.barrier()
         try:
             yield
         finally:
             lock.release()
-            if self.team.leads and not (self.folder / "run.json").exists():  # nothing worth keeping
+            if (
+                self.processes.is_main and not (self.folder / "run.json").exists()
+            ):  # nothing worth keeping
                 shutil.rmtree(self.folder, ignore_errors=True)
 
     def _check(self, resume: bool, overwrite: bool) -> None:
@@ -118,18 +120,18 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
             done = next((s for s in range(stages) if self._read(f"stage-{s}") is None), stages)
             for stage, solved in enumerate(quantizer.solve(plan, store, done), done):
                 self._save_stage(stage, stages, solved)
-                self.team.barrier()  # the stage is safe, so its inputs may go
-            if self.team.leads:
+                self.processes.barrier()  # the stage is safe, so its inputs may go
+            if self.processes.is_main:
                 self._publish(quantizer)
         loss: Loss = ""
-        if self.team.leads:
+        if self.processes.is_main:
             with _noting(f"{self.output} is whole; only its loss was not measured."):
                 try:
                     loss = self._measure(calibration, quantizer, held_out)
                 except Exception as error:  # the output is in place, and must not be lost to this
                     loss = f"measuring it failed ({type(error).__name__}: {error})"
                 self._finish(loss)
-        self.team.barrier()
+        self.processes.barrier()
         return loss
 
     def _plan(self, quantizer: AnyLoop, store: HiddenStates) -> AnyPlan:
@@ -149,7 +151,7 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
         return self._plan_from(run["plan"])
 
     def _save_stage(self, stage: int, stages: int, solved: Solved) -> None:
-        if self.team.leads:
+        if self.processes.is_main:
             entry = self._write_stage(stage, stages, solved)
             for hidden in self.folder.glob(f"hidden-{stage + 1}-*"):
                 flush(hidden)
@@ -179,7 +181,7 @@ class ResumableRun(ABC, Generic[AnyLoop, AnyPlan, Solved]):
         return json.loads(path.read_text()) if path.exists() else None
 
     def _write(self, name: str, value: object) -> None:
-        if self.team.leads:
+        if self.processes.is_main:
             (self.folder / "entry").write_text(json.dumps(value))
             commit(self.folder / "entry", self.folder / f"{name}.json")
 
@@ -190,8 +192,8 @@ def claiming(
 ) -> Iterator[Path | None]:
     """Claims the outputs of one command, and yields the folder for their measurements. Unless that
     is `kept`, several runs share one in the last one's work folder, which lasts longest."""
-    own = [folder for run in runs for folder in (run.output, run.folder)]
-    if kept and any(map(resolved(kept).is_relative_to, own)):
+    written = [folder for run in runs for folder in (run.output, run.folder)]
+    if kept and any(map(resolved(kept).is_relative_to, written)):
         raise ValueError("The measurements are no part of a model; keep them outside the output.")
     with ExitStack() as claims:
         for run in runs:

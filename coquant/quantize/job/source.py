@@ -32,7 +32,7 @@ from coquant.quantize.job.dequantizing import (
     write_widened,
 )
 from coquant.quantize.job.offloading import keep_what_forward_reads
-from coquant.quantize.job.processes import ALONE, Team
+from coquant.quantize.job.processes import ALONE, ProcessGroup
 from coquant.system.free_memory import available_memory
 
 
@@ -75,25 +75,28 @@ def open_source(
     trust_remote_code: bool,
     *,
     offload: bool = False,
-    team: Team = ALONE,
+    processes: ProcessGroup = ALONE,
 ) -> PreTrainedModel:
     """Weights in FP8 or MXFP4 are dequantized, and an adapter is merged, into files in `scratch`.
     With `offload`, a weight is read from its file only while it is used."""
     folder, path = download(name), name
     if is_narrow(folder, config):
-        if team.leads:
+        if processes.is_main:
             write_widened(folder, config, _view(folder, scratch / "widened", weight_files(folder)))
         config, path = widen_config(config), str(scratch / "widened")
     if (folder / ADAPTER_CONFIG).exists():
-        if team.leads:
+        if processes.is_main:
             base = folder if path == name else Path(path)
             _write_merged(base, config, scratch, trust_remote_code)
         path = str(scratch / "merged")
-    team.barrier()
-    placement = {"device_map": {"": "disk"}, "offload_folder": scratch / f"offload-{team.rank}"}
+    processes.barrier()
+    placement = {
+        "device_map": {"": "disk"},
+        "offload_folder": scratch / f"offload-{processes.rank}",
+    }
     options = placement if offload else {}
     model = open_float(path, config, trust_remote_code=trust_remote_code, **options)
-    if team.leads:
+    if processes.is_main:
         check_tensors(model, folder if path == name else Path(path))
     model.name_or_path = model.config.name_or_path = name
     if offload:

@@ -27,7 +27,7 @@ from coquant.models.install import Packed
 from coquant.quantize import measurements
 from coquant.quantize.budget.plan import Plan
 from coquant.quantize.calibration import Calibration
-from coquant.quantize.job.processes import Team
+from coquant.quantize.job.processes import ProcessGroup
 from coquant.quantize.job.resuming import ON_OWN_TEXT, HeldOut, Loss, ResumableRun, identity_of
 from coquant.quantize.quantizer import Quantizer
 
@@ -36,8 +36,8 @@ _MOST_NAMED = 12
 
 
 class Workspace(ResumableRun[Quantizer, Plan, Packed]):
-    def __init__(self, output: Path, team: Team) -> None:
-        super().__init__(output, team)
+    def __init__(self, output: Path, processes: ProcessGroup) -> None:
+        super().__init__(output, processes)
         self.shards = self.folder / "checkpoint"
         self.scratch = self.folder / "source"  # for weights that have to be converted
         self.may_write = False
@@ -67,7 +67,7 @@ class Workspace(ResumableRun[Quantizer, Plan, Packed]):
         """Copies what makes the source work, before the work, and names what is left behind.
         Returns the names that were copied."""
         self.shards.mkdir(exist_ok=True)
-        if not self.team.leads or self._read("finished"):
+        if not self.processes.is_main or self._read("finished"):
             return set()
         clear(self.shards, keeping=_SHARD.fullmatch)
         carry(source, needed_files(source, companions(source), model.is_remote_code()), self.shards)
@@ -87,7 +87,7 @@ class Workspace(ResumableRun[Quantizer, Plan, Packed]):
     def quantize(self, calibration: Calibration, quantizer: Quantizer, held_out: HeldOut) -> Loss:
         self.identity = identity_of(quantizer)
         if self.resuming and self._is_published(self.digest) and not self._read("finished"):
-            self.team.barrier()
+            self.processes.barrier()
             shutil.rmtree(self.folder, ignore_errors=True)
             return "an earlier run wrote the folder"
         if not self.may_write:

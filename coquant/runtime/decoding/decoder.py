@@ -15,7 +15,7 @@ from coquant.models.mixin import has_replaced_forward
 from coquant.runtime.forward import may_replay
 from coquant.runtime.plans import Plans
 from coquant.runtime.replay.cache import CacheBuffers
-from coquant.runtime.replay.call import Call
+from coquant.runtime.replay.call import DecodingCall
 from coquant.runtime.replay.errors import Outdated, Unreplayable
 from coquant.runtime.replay.native import Ending, Sampling
 from coquant.runtime.replay.step import RecordedStep
@@ -130,7 +130,7 @@ class Decoder:
         count = tokens.shape[1]
         if count not in self._keys:
             with suppress(Unreplayable):  # the forward pass will say why
-                if call := Call.of(self._arguments(tokens, wanted)):
+                if call := DecodingCall.of(self._arguments(tokens, wanted)):
                     self._keys[count] = call.key
         return self._keys.get(count)
 

@@ -82,22 +82,22 @@ def _has_state(layer: Layer) -> bool:
 
 def cache_kind(cache: Cache) -> Hashable:
     """All that a recording may learn about a cache."""
-    own = decoder_half(cache)
-    if type(own) not in (DynamicCache, StaticCache) or own.offloading:
+    decoder = decoder_half(cache)
+    if type(decoder) not in (DynamicCache, StaticCache) or decoder.offloading:
         raise Unreplayable(
-            f"its cache is offloaded, or is of a class of its own ({type(own).__name__})"
+            f"its cache is offloaded, or is of a class of its own ({type(decoder).__name__})"
         )
-    kinds = tuple(map(type, own.layers))
+    kinds = tuple(map(type, decoder.layers))
     for kind in set(kinds) - ROW_LAYERS - RECURRENT_LAYERS:
         raise Unreplayable(f"its cache has a {kind.__name__}")
-    settings = {n: v for n, v in vars(own).items() if not n.startswith(("_", "layer"))}
+    settings = {n: v for n, v in vars(decoder).items() if not n.startswith(("_", "layer"))}
     if any(type(value) is not bool for value in settings.values()):
         raise Unreplayable("the model keeps more than its layers in its cache")
-    if cache is not own and not (encoder_layers(cache) and all(cache.is_updated.values())):
+    if cache is not decoder and not (encoder_layers(cache) and all(cache.is_updated.values())):
         raise Unreplayable("its cache does not hold the encoder's keys")
     rows = [
         has_rows(layer) and (layer.keys.dtype, getattr(layer, "sliding_window", 0))
-        for layer in (*own.layers, *encoder_layers(cache))
+        for layer in (*decoder.layers, *encoder_layers(cache))
     ]
     return kinds, *settings.items(), *rows, *map(_state_kind, recurrent_layers(cache))
 

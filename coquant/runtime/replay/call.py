@@ -15,7 +15,7 @@ _UNREAD = {"tokenizer"}  # `generate` hands it on from its stop strings
 
 
 @dataclass
-class Call:
+class DecodingCall:
     """A forward pass that adds a few tokens to each sequence of a cache."""
 
     cache: Cache
@@ -31,7 +31,7 @@ class Call:
     key: tuple[object, ...] = ()  # equal for calls that one plan serves
 
     @classmethod
-    def of(cls, arguments: dict[str, Any]) -> "Call | None":
+    def of(cls, arguments: dict[str, Any]) -> "DecodingCall | None":
         """None for a prompt, and for any other call that is not a decoding step on the CPU."""
         keywords = [name for name in CACHE_KEYWORDS if arguments.get(name) is not None]
         prefix = "" if arguments.get("encoder_outputs") is None else "decoder_"

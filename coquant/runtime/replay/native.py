@@ -55,9 +55,9 @@ def quantize(operands: Sequence[object], silu: Tensor | None) -> tuple[Tensor, T
 def has_atens_mean(width: int) -> bool:
     """Whether the step `mean` adds up rows of this width in the order of this torch on this CPU."""
     rows = torch.randn(64, width, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
-    own = rows.new_empty(len(rows))
-    _ops.mean.default(own, rows)
-    return torch.equal(own, rows.mean(-1))
+    native = rows.new_empty(len(rows))
+    _ops.mean.default(native, rows)
+    return torch.equal(native, rows.mean(-1))
 
 
 class NativePlan:

@@ -21,7 +21,7 @@ from coquant.runtime.replay.tracer import Args, Kwargs, TracedStep, storages, wr
 Tree = TypeVar("Tree")
 
 
-class Plan:
+class ReplayPlan:
     """Native steps, which `kernels/cpu/replay` holds, and between them the few that need Python.
 
     Making one runs the step. Its kernels get `inputs` in the place of `placeholders`, and at a
@@ -70,8 +70,8 @@ class Plan:
         if result is None or isinstance(result, bool):
             self._add_python(partial(_expect, result, self._bound_call(operator, args, kwargs)))
             return result
-        own = storages([result])
-        if own <= storages(args):  # a view
+        written = storages([result])
+        if written <= storages(args):  # a view
             return result
         buffers = tree_map_only(Tensor, self.native.buffer_like, result)
         if not record_native(self.native, operator, args, kwargs, tree_leaves(buffers)):
@@ -129,7 +129,7 @@ class Plan:
 class _Lowering(Interpreter):
     """It drops each value after its last use, and the plan then reuses that buffer."""
 
-    def __init__(self, traced: TracedStep, plan: Plan) -> None:
+    def __init__(self, traced: TracedStep, plan: ReplayPlan) -> None:
         super().__init__(traced)
         self.plan = plan
         self.extra_traceback = False

@@ -41,8 +41,8 @@ class CacheInputs:
     def load(self, buffers: CacheBuffers, encoder_padding: Tensor | None) -> list[Tensor | None]:
         """Makes the plan ready for a step on `buffers`, and returns its inputs."""
         self.lengths.copy_(buffers.lengths[:, :, None] + buffers.added)
-        for own, state in zip(self.states, buffers.states, strict=True):
-            own.copy_(state)
+        for held, state in zip(self.states, buffers.states, strict=True):
+            held.copy_(state)
         masks = [
             _as_mask(encoder_padding) if index is None else buffers.padding_mask(index)
             for index in self.masked_layers
@@ -51,8 +51,8 @@ class CacheInputs:
 
     def store(self, buffers: CacheBuffers, tokens: int) -> None:
         """After a step that has succeeded."""
-        for own, state in zip(self.states, buffers.states, strict=True):
-            state.copy_(own)
+        for held, state in zip(self.states, buffers.states, strict=True):
+            state.copy_(held)
         buffers.added += tokens
 
 
@@ -67,13 +67,13 @@ class CacheProxy:
 
     def cache(self, buffers: CacheBuffers) -> Cache:
         """A copy of the buffers' cache, whose layers hold placeholders and the plan's states."""
-        own = copy.copy(decoder_half(buffers.cache))
-        own.layers = [*map(copy.copy, own.layers)]
+        decoder = copy.copy(decoder_half(buffers.cache))
+        decoder.layers = [*map(copy.copy, decoder.layers)]
         states = iter(self.inputs.states)
-        for layer in own.layers:
+        for layer in decoder.layers:
             if type(layer) in RECURRENT_LAYERS:
                 _replace_states(layer, states)
-        layers = list(filter(has_rows, own.layers))
+        layers = list(filter(has_rows, decoder.layers))
         for index, (layer, keys) in enumerate(zip(layers, buffers.keys, strict=True)):
             layer.__class__ = _recorded(layer.__class__)
             make_mask = partial(self._decoder_mask, buffers, index, layer)
@@ -82,11 +82,11 @@ class CacheProxy:
             layer.keys = self._input(keys, lengths=layer.held, window=window)
         for layer, values in zip(layers, buffers.values, strict=True):
             layer.values = self._input(values)
-        return self._with_encoder(buffers.cache, own) if buffers.encoder_rows else own
+        return self._with_encoder(buffers.cache, decoder) if buffers.encoder_rows else decoder
 
-    def _with_encoder(self, cache: Cache, own: Cache) -> Cache:
+    def _with_encoder(self, cache: Cache, decoder: Cache) -> Cache:
         both = copy.copy(cache)
-        both.self_attention_cache = own
+        both.self_attention_cache = decoder
         both.cross_attention_cache = cross = copy.copy(cache.cross_attention_cache)
         cross.layers = [*map(copy.copy, cross.layers)]
         for layer in cross.layers:
@@ -139,11 +139,11 @@ class CacheProxy:
 
 def fingerprint(cache: Cache) -> list[object]:
     """What a step must leave as it is in a proxy's cache, since a replay would not change it."""
-    own = decoder_half(cache)
-    recurrent = (layer for layer in own.layers if isinstance(layer, tuple(RECURRENT_LAYERS)))
+    decoder = decoder_half(cache)
+    recurrent = (layer for layer in decoder.layers if isinstance(layer, tuple(RECURRENT_LAYERS)))
     states = [x for layer in recurrent for x in state_of(layer)]
-    keys = [getattr(layer, "keys", None) for layer in own.layers]
-    parts = *vars(own).values(), *own.layers, *states, *keys
+    keys = [getattr(layer, "keys", None) for layer in decoder.layers]
+    parts = *vars(decoder).values(), *decoder.layers, *states, *keys
     return [id(part) if isinstance(part, Tensor) else part for part in parts]
 
 
@@ -157,12 +157,14 @@ def _as_mask(padding: Tensor | None) -> Tensor | None:
 
 
 def _replace_states(layer: Layer, states: Iterator[Tensor]) -> None:
-    own = {id(x): next(states) for x in state_of(layer) if isinstance(x, Tensor)}
+    replacements = {id(x): next(states) for x in state_of(layer) if isinstance(x, Tensor)}
     for name, value in vars(layer).items():
         if type(value) is dict:
-            setattr(layer, name, {key: own.get(id(item), item) for key, item in value.items()})
+            setattr(
+                layer, name, {key: replacements.get(id(item), item) for key, item in value.items()}
+            )
         else:
-            setattr(layer, name, own.get(id(value), value))
+            setattr(layer, name, replacements.get(id(value), value))
 
 
 def _is_causal(options: dict[str, Any], window: int) -> bool:

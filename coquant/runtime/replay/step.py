@@ -13,10 +13,10 @@ from torch import Tensor
 
 from coquant._compat.pytorch import tree_flatten, tree_map_only, tree_unflatten
 from coquant.runtime.replay.cache import CacheBuffers
-from coquant.runtime.replay.call import PLAIN, Call
+from coquant.runtime.replay.call import PLAIN, DecodingCall
 from coquant.runtime.replay.errors import Unreplayable
 from coquant.runtime.replay.native import Ending, Sampling
-from coquant.runtime.replay.plan import Plan
+from coquant.runtime.replay.plan import ReplayPlan
 from coquant.runtime.replay.proxy import CacheInputs, CacheProxy, check_written, fingerprint
 from coquant.runtime.replay.tracer import Tracer
 
@@ -29,7 +29,9 @@ class RecordedStep:
     """`record` and `replay` add the step's tokens to `buffers`, and leave its results in the plan,
     where the next step overwrites them."""
 
-    def record(self, forward: Callable[..., object], call: Call, buffers: CacheBuffers) -> None:
+    def record(
+        self, forward: Callable[..., object], call: DecodingCall, buffers: CacheBuffers
+    ) -> None:
         """It works in a thread of its own, where no signal handler can interrupt it. A handler's
         operators would join the plan, and its errors would pass for the model's. That thread is out
         of inference mode too, so that replays may write to the plan's tensors in any mode."""
@@ -53,7 +55,9 @@ class RecordedStep:
             thread.join()
         self.cache.store(buffers, call.tokens)
 
-    def _record(self, forward: Callable[..., object], call: Call, buffers: CacheBuffers) -> None:
+    def _record(
+        self, forward: Callable[..., object], call: DecodingCall, buffers: CacheBuffers
+    ) -> None:
         self.batch, self.tokens = call.batch, call.tokens
         self.inputs = {name: x.detach().contiguous().clone() for name, x in call.tensors.items()}
         self.cache = CacheInputs(buffers, call.batch)
@@ -62,13 +66,17 @@ class RecordedStep:
         leaves, logits = self._trace(tracer, forward, call, buffers)
         tensors = [leaf for leaf in leaves if type(leaf) is Tensor]
         inputs = self.cache.load(buffers, call.encoder_padding)  # the trace has changed its states
-        self.plan = Plan(tracer.finish(tensors), tracer.placeholders.inputs, inputs)
+        self.plan = ReplayPlan(tracer.finish(tensors), tracer.placeholders.inputs, inputs)
         results = dict(zip(map(id, tensors), self.plan.results, strict=True))
         self.leaves = [results.get(id(leaf), leaf) for leaf in leaves]
         self.logits: Any = results.get(id(logits))
 
     def _trace(
-        self, tracer: Tracer, forward: Callable[..., object], call: Call, buffers: CacheBuffers
+        self,
+        tracer: Tracer,
+        forward: Callable[..., object],
+        call: DecodingCall,
+        buffers: CacheBuffers,
     ) -> tuple[list[object], object]:
         """The output's leaves, and its logits."""
         proxy = CacheProxy(tracer, self.cache, call.batch)
@@ -120,7 +128,7 @@ class RecordedStep:
         for name, tensor in tensors.items():
             self.inputs[name].copy_(tensor)
 
-    def output(self, call: Call) -> object:
+    def output(self, call: DecodingCall) -> object:
         def rebuild(leaf: object) -> object:
             if leaf is _THE_CACHE:
                 return call.cache

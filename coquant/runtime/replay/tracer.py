@@ -94,7 +94,7 @@ class Tracer:
             raise Unreplayable(f"the shape that {operator} gives depends on values")
         if torch.Tag.nondeterministic_seeded in tags and self._random_state is None:
             self._random_state = torch.get_rng_state()
-        self._read.update(own for own in storages(args) if own not in self._made)
+        self._read.update(storage for storage in storages(args) if storage not in self._made)
         return self._add(operator, args, kwargs, operator(*args, **kwargs))
 
     def trace_whole(self, function: Callable[..., object], args: Args, kwargs: Kwargs) -> object:

@@ -179,8 +179,8 @@ def pack_caches(
     }
     for layer, codec in codecs.items():
         first = rank * len(codec.key_mean) // processes  # with few heads, neighbours share one
-        own = slice(first, first + layer.num_kv_heads)
-        tensors = {name: tensor[own].clone() for name, tensor in codec.named_buffers()}
+        heads = slice(first, first + layer.num_kv_heads)
+        tensors = {name: tensor[heads].clone() for name, tensor in codec.named_buffers()}
         layer.kv_codec = CacheCodec(codec.form, latent=False, **tensors).to(device)
         layer.impl = PackedAttention(layer)
         layer.attn_backend = backends[sum(codec.row_bytes())]

@@ -19,7 +19,7 @@ class ExpertsMethod(FusedMoEMethodBase):
     captured_tokens: int
 
     @property
-    def own(self) -> slice:
+    def local(self) -> slice:
         split = self.moe.moe_parallel_config  # by tensor or by expert; the other has one process
         rank = max(split.tp_rank, split.ep_rank)
         return share(self.moe.num_experts, rank, split.tp_size * split.ep_size)
@@ -62,18 +62,18 @@ def _mix(
     so that the run before a capture takes the same path, and tunes the same kernels.
     """
     method = get_forward_context().no_compile_layers[layer_name].routed_experts.quant_method
-    experts, own = method.experts, method.own
-    is_own = (ids >= own.start) & (ids < own.stop)
+    experts, local = method.experts, method.local
+    is_local = (ids >= local.start) & (ids < local.stop)
     if captured is not None and len(x) > captured:
-        tokens, slots = torch.where(is_own)
+        tokens, slots = torch.where(is_local)
         results = experts(x[tokens], ids[tokens, slots, None], weights[tokens, slots, None])
         return torch.zeros_like(x).index_add_(0, tokens, results)
-    if own.start < own.stop and (tables := experts.tables()):
+    if local.start < local.stop and (tables := experts.tables()):
         rows = x[:, None].expand(-1, ids.shape[1], -1).flatten(0, 1)
-        results = experts._expert(ids.where(is_own, -1).flatten(), rows, tables)
-        return _weighted(results.unflatten(0, ids.shape), weights * is_own).sum(1).to(x.dtype)
+        results = experts._expert(ids.where(is_local, -1).flatten(), rows, tables)
+        return _weighted(results.unflatten(0, ids.shape), weights * is_local).sum(1).to(x.dtype)
     output = torch.zeros_like(x)
-    for expert in range(own.start, own.stop):  # with no table, every expert runs on every token
+    for expert in range(local.start, local.stop):  # with no table, every expert runs on every token
         output += _weighted(experts._expert(expert, x), (weights * (ids == expert)).sum(1))
     return output
 

@@ -60,11 +60,11 @@ class GatheringMethod(PackedMethod):
     """
 
     def apply(self, layer: RowParallelLinear, x: Tensor, bias: Tensor | None = None) -> Tensor:
-        own = own_outputs(layer)
+        outputs = own_outputs(layer)
         adds_bias = layer.bias is not None and not layer.skip_bias_add  # `bias` is rank 0's only
         whole = tensor_model_parallel_all_gather(x.contiguous())
-        output = super().apply(layer, whole, layer.bias[own] if adds_bias else None)
-        return F.pad(output, (own.start, layer.output_size - own.stop))
+        output = super().apply(layer, whole, layer.bias[outputs] if adds_bias else None)
+        return F.pad(output, (outputs.start, layer.output_size - outputs.stop))
 
 
 def is_split_by_input(layer: LinearBase) -> bool:

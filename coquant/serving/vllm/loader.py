@@ -121,17 +121,17 @@ def _place_experts(model: nn.Module, reader: RowReader, config: VllmConfig) -> N
             experts.load_state_dict(floats, assign=True)
             layer.quant_method.captured_tokens = captured_tokens(config.compilation_config)
             for matrix in experts.matrices:
-                _fill(experts.linears(matrix), f"{name}.{matrix}", layer.quant_method.own, reader)
+                _fill(experts.linears(matrix), f"{name}.{matrix}", layer.quant_method.local, reader)
 
 
-def _fill(linears: nn.ModuleList, name: str, own: slice, reader: RowReader) -> None:
+def _fill(linears: nn.ModuleList, name: str, local: slice, reader: RowReader) -> None:
     """A GPU's table of experts can have no gaps, so another process's expert becomes an alias of
     one of ours. No token is routed to it."""
     indices = range(len(linears))
-    for index in indices[own]:
+    for index in indices[local]:
         install_weight(linears[index], reader.whole(f"{name}.{index}"), device=reader.device)
-    for index in {*indices} - {*indices[own]}:
-        linears[index] = linears[own.start]
+    for index in {*indices} - {*indices[local]}:
+        linears[index] = linears[local.start]
 
 
 def _place_codecs(model: nn.Module, checkpoint: Checkpoint, config: VllmConfig) -> None:

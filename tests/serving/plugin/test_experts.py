@@ -30,11 +30,11 @@ def packed():
 
 @pytest.fixture(params=["without tables", "with tables"])
 def mix(request, monkeypatch):
-    def mix(experts, own, *arguments):
+    def mix(experts, local, *arguments):
         experts = copy.copy(experts)
         if request.param == "with tables":
             experts.tables = lambda: {n: Table(experts.linears(n)) for n in experts.matrices}
-        method = SimpleNamespace(experts=experts, own=own)
+        method = SimpleNamespace(experts=experts, local=local)
         layer = SimpleNamespace(routed_experts=SimpleNamespace(quant_method=method))
         context = SimpleNamespace(no_compile_layers={"moe": layer})
         monkeypatch.setattr(plugin, "get_forward_context", lambda: context)
@@ -52,17 +52,17 @@ def routing(tokens):
 @pytest.mark.parametrize("tokens", [1, 40])
 def test_the_processes_add_up_to_the_whole_layer(packed, mix, tokens, captured):
     inputs = routing(tokens)
-    got = sum(mix(packed, own, *inputs, captured) for own in SHARES)
+    got = sum(mix(packed, local, *inputs, captured) for local in SHARES)
     torch.testing.assert_close(got, packed(*inputs))
 
 
-@pytest.mark.parametrize("own", SHARES, ids=str)
-def test_a_captured_step_reads_nothing_on_the_host(packed, mix, own):
+@pytest.mark.parametrize("local", SHARES, ids=str)
+def test_a_captured_step_reads_nothing_on_the_host(packed, mix, local):
     """The meta device has no values to read."""
     experts, inputs = copy.deepcopy(packed).to("meta"), [x.to("meta") for x in routing(40)]
-    assert mix(experts, own, *inputs, 40).shape == (40, 64)
+    assert mix(experts, local, *inputs, 40).shape == (40, 64)
     with pytest.raises(NotImplementedError):
-        mix(experts, own, *inputs, 39)
+        mix(experts, local, *inputs, 39)
 
 
 @pytest.mark.parametrize("mode, most", [(CUDAGraphMode.PIECEWISE, 24), (CUDAGraphMode.NONE, 0)])

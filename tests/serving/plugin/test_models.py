@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from tie_free import errors
 from vllm import SamplingParams
 
 from bench.serving.quality import drop_codecs
@@ -19,11 +20,10 @@ from engines import (
     library_predictions,
     predictions,
     saved,
-    steady_prompts,
+    tie_free_prompts,
     wide,
 )
 from helpers import FAMILIES, VOCABULARY, build, mixed_widths, tokens
-from steady import errors
 
 EXACT = 1e-4
 QUICK = ("Llama 2", "Qwen2", "Gemma 2", "GPT-2", "Mixtral")
@@ -46,7 +46,7 @@ def llama(tmp_path_factory):
 
 
 def agrees(model, folder, **options):
-    prompts = steady_prompts(model)
+    prompts = tie_free_prompts(model)
     expected = library_predictions(model, prompts)
     import_here(type(model).__name__)
     with engine(folder, **options) as llm:

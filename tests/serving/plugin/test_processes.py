@@ -11,7 +11,7 @@ from engines import (
     library_predictions,
     predictions,
     saved,
-    steady_prompts,
+    tie_free_prompts,
     wide,
 )
 from helpers import tokens
@@ -38,7 +38,7 @@ SETTINGS = {
 def test_two_processes_give_the_tokens_of_one(kind, split, tmp_path):
     family, settings = SETTINGS[kind]
     model = saved(wide(family, **settings), tmp_path)
-    prompts = steady_prompts(model)
+    prompts = tie_free_prompts(model)
     import_here(type(model).__name__)
     with engine(tmp_path) as llm:
         alone = predictions(llm, prompts)
@@ -58,7 +58,7 @@ def test_a_compiled_graph_is_not_reused_for_another_checkpoint(tmp_path, monkeyp
     import_here("MixtralForCausalLM")
     for overrides in ({}, {"low_bits": 3}):
         model = saved(wide("Mixtral"), folder, **overrides)
-        prompts = steady_prompts(model)
+        prompts = tie_free_prompts(model)
         configs.append((folder / "config.json").read_text())
         (folder / "config.json").write_text(configs[0])
         torch.compiler.reset()

@@ -1,4 +1,4 @@
-"""The operators of the packed cache as pieces: see `pieces.py`. Whatever is linear in a row of
+"""The packed cache's operators in lowered form: see `lowered.py`. Whatever is linear in a row of
 `formats/cache_layout.py`, such as pairing its nibbles, is a product with a small matrix."""
 
 import functools
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coquant.exports.portable.pieces import TINY, Target, Value
+from coquant.exports.portable.lowered import TINY, GraphWriter, Value
 from coquant.formats.cache_layout import GRID_BYTES, from_bf16_bytes, to_bf16_bytes
 
 
@@ -36,7 +36,7 @@ class Pack(NamedTuple):
     high_bits: int
     clip: float
 
-    def write(self, target: Target, x: Value) -> Value:
+    def write(self, writer: GraphWriter, x: Value) -> Value:
         rows, new = self.rows, self.rows.mean.new_tensor
         tops = [2**rows.low_bits - 1, 2**self.high_bits - 1]
         grids = [
@@ -55,7 +55,7 @@ class Pack(NamedTuple):
             tops=new(tops)[subspace],
             to_bytes=_pairing(rows),
         )
-        return target.call(_packed, x, rows.mean[:, None], rows.basis, rows.widths, constants)
+        return writer.call(_packed, x, rows.mean[:, None], rows.basis, rows.widths, constants)
 
 
 class _Packing(NamedTuple):
@@ -84,20 +84,20 @@ class Attend(NamedTuple):
     scale: float
     softcap: float
 
-    def write(self, target: Target, query: Value, *others: Value) -> Value:
+    def write(self, writer: GraphWriter, query: Value, *others: Value) -> Value:
         keys, values, bias, *sinks = others
-        keys, values = _features(target, keys, self.keys), _features(target, values, self.values)
+        keys, values = _features(writer, keys, self.keys), _features(writer, values, self.values)
         # The softmax alone ignores the keys' mean.
         mean = self.keys.mean[:, :, None] * self.scale if self.softcap or sinks else None
         reading = _reading(self.keys) * self.scale
-        scores = target.call(_scores, query, reading, keys, mean, self.softcap, bias)
+        scores = writer.call(_scores, query, reading, keys, mean, self.softcap, bias)
         reading = _reading(self.values).mT
-        return target.call(_mixture, scores, values, reading, self.values.mean[:, None], *sinks)
+        return writer.call(_mixture, scores, values, reading, self.values.mean[:, None], *sinks)
 
 
-def _features(target: Target, packed: Value, rows: Rows) -> Value:
+def _features(writer: GraphWriter, packed: Value, rows: Rows) -> Value:
     sizes = [rows.low_bytes, *rows.widths[1:], GRID_BYTES]
-    return target.call(_unpacked, packed, sizes, rows.low_bits <= 4)
+    return writer.call(_unpacked, packed, sizes, rows.low_bits <= 4)
 
 
 def _reading(rows: Rows) -> Tensor:

@@ -23,7 +23,7 @@ from coquant.passes.editing import calls
 from coquant.passes.tracing import paste, trace
 
 
-class Draft:
+class EditableProgram:
     """Takes over `program`, which is not to be used again."""
 
     def __init__(self, program: ExportedProgram) -> None:

@@ -1,9 +1,9 @@
 """Our operators for runtimes that lack them, in as few steps as will do.
 
 `kernels/reference.py` defines them for clarity. Here every step costs time, once to export and
-again for each token, so whatever depends only on the weights is worked out beforehand. A *piece*
-maps the last dimension of its inputs to that of its result. Its formulas are PyTorch, but never ask
-for a size, and keep to what `onnx_symbols.py` can stand in for.
+again for each token, so whatever depends only on the weights is worked out beforehand. A lowered
+operator maps the last dimension of its inputs to that of its result. Its formulas are PyTorch, but
+never ask for a size, and keep to what `onnx_symbols.py` can stand in for.
 """
 
 import functools
@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from coquant.formats.mixing import mix, window_shape
-from coquant.formats.packing import unpack
+from coquant.formats.packing import OFFSET, unpack
 from coquant.formats.tables import hadamard, hartley_hadamard
 from coquant.formats.transform import Transform
 from coquant.kernels.packed_linear import Grids
@@ -39,7 +39,7 @@ def joined_levels(matrices: list[Matrix]) -> Tensor:
     return torch.cat([unpack(*matrix).to("cpu", torch.int8) for matrix in matrices])
 
 
-class Target(Protocol):
+class GraphWriter(Protocol):
     def call(self, formula: Callable[..., object], *args: object) -> Value:
         """Adds the steps of `formula`. Tensors among `args` become constants."""
 
@@ -47,11 +47,11 @@ class Target(Protocol):
         """Integer dot products, each times its token's span and its output's scale."""
 
 
-class Piece(Protocol):
-    def write(self, target: Target, *inputs: Value) -> Value: ...
+class LoweredOperator(Protocol):
+    def write(self, writer: GraphWriter, *inputs: Value) -> Value: ...
 
 
-class Site(NamedTuple):
+class Products(NamedTuple):
     """`project_quantize`, and all the products of its codes: `[tokens, width]` -> `[tokens,
     outputs]`. Its inputs are `x`, then the gate and the gain, where it has them."""
 
@@ -62,27 +62,27 @@ class Site(NamedTuple):
     subspaces: list[list[Matrix]]  # low, then high if there is one
     scales: Tensor  # [3, outputs]
 
-    def write(self, target: Target, x: Value, *others: Value) -> Value:
+    def write(self, writer: GraphWriter, x: Value, *others: Value) -> Value:
         gate = others[0] if self.is_gated else None
         gain = None if self.epsilon is None else others[-1]
         widths = [matrices[0].inputs for matrices in self.subspaces]
         transform = self.transform
         signs = None if transform.signs is None else transform.signs.float().split(widths)
-        flips = torch.ones_like(transform.channels[0])
+        flips = torch.ones_like(transform.mean)
         if signs is not None:
             flips = torch.cat([_first_flips(each) for each in signs])
-        x = target.call(_centred, x, gate, gain, self.epsilon, *_affine(transform, flips))
+        x = writer.call(_centred, x, gate, gain, self.epsilon, *_affine(transform, flips))
         if transform.reflector is not None:
-            x = target.call(_reflected, x, *_reflector(transform, flips))
-        parts = target.call(_split, x, widths) if transform.high else [x]
+            x = writer.call(_reflected, x, *_reflector(transform, flips))
+        parts = writer.call(_split, x, widths) if transform.high else [x]
         terms = []
         for index, (z, matrices) in enumerate(zip(parts, self.subspaces, strict=True)):
-            z = z if signs is None else _mix(target, z, signs[index])
+            z = z if signs is None else _mix(writer, z, signs[index])
             bits, clip = (self.grids.high_bits, 1.0) if index else (self.grids[0], self.grids.clip)
-            codes, span = target.call(_quantized, z, bits, clip)
+            codes, span = writer.call(_quantized, z, bits, clip)
             step = 1 / 127 if bits == 8 else clip / (2**bits - 1)
-            terms.append(target.product(codes, span, matrices, self.scales[index] * step))
-        return target.call(summed, *terms, self.scales[2])
+            terms.append(writer.product(codes, span, matrices, self.scales[index] * step))
+        return writer.call(summed, *terms, self.scales[OFFSET])
 
 
 def _first_flips(signs: Tensor) -> Tensor:
@@ -108,19 +108,19 @@ def _reflector(transform: Transform, flips: Tensor) -> tuple[Tensor, ...]:
     return codes, scale, columns, codes.gather(1, columns) * scale + pivot * flips[columns]
 
 
-def _mix(target: Target, z: Value, signs: Tensor) -> Value:
+def _mix(writer: GraphWriter, z: Value, signs: Tensor) -> Value:
     """What `mix` does after its first signs."""
     width, (m, p) = len(signs), window_shape(len(signs))
     if m * p < width <= _LARGEST_DENSE:
-        return target.call(_window, z, [mix(_first_flips(signs).diag(), signs)])
+        return writer.call(_window, z, [mix(_first_flips(signs).diag(), signs)])
     inner, kind = min(p, _INNER_FACTOR), (signs.dtype, signs.device)
     if m * p <= _LARGEST_WHOLE:
         factors = [hartley_hadamard(m, p, *kind)]
     else:
         factors = [hadamard(inner, *kind), hartley_hadamard(m, p // inner, *kind)]
     if m * p == width:
-        return target.call(_window, z, factors)
-    return target.call(_two_windows, z, factors, signs[width - m * p :], width - m * p)
+        return writer.call(_window, z, factors)
+    return writer.call(_two_windows, z, factors, signs[width - m * p :], width - m * p)
 
 
 # The formulas. Those marked `singledispatch` are one operator in ONNX.
@@ -138,7 +138,7 @@ def dequantized(codes: Value, scales: Tensor) -> Value:
 
 @functools.singledispatch
 def rounded(x: Value, factor: float) -> Value:
-    """Codes, which may only be shifted, compared and given to `Target.product`."""
+    """Codes, which may only be shifted, compared and given to `GraphWriter.product`."""
     return (x * factor).round()
 
 

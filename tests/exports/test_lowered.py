@@ -1,20 +1,20 @@
-"""Each piece, in PyTorch and in onnxruntime, against the operators' reference."""
+"""Each lowered operator, in PyTorch and in onnxruntime, against the operators' reference."""
 
 import onnx_ir as ir
 import onnxruntime
 import pytest
 import torch
+from tie_free import NOISE, assert_same_everywhere
 
-from coquant.exports.portable.cache_pieces import Attend, Pack, Rows
+from coquant.exports.portable.lowered import Matrix, Products, joined_levels
+from coquant.exports.portable.lowered_cache import Attend, Pack, Rows
 from coquant.exports.portable.onnx_file import OPSETS, Onnx
 from coquant.exports.portable.onnx_symbols import Nodes, Symbol
-from coquant.exports.portable.pieces import Matrix, Site, joined_levels
 from coquant.formats.cache_layout import unpack_rows
 from coquant.formats.packing import pack
 from coquant.kernels import reference
 from coquant.kernels.packed_linear import Grids
 from helpers import random_levels, random_transform
-from steady import NOISE, assert_same_everywhere
 
 
 class Eager:
@@ -25,16 +25,16 @@ class Eager:
         return codes @ joined_levels(matrices).float().T * scales * spans
 
 
-def in_pytorch(piece, *inputs):
-    return piece.write(Eager(), *inputs)
+def in_pytorch(lowered, *inputs):
+    return lowered.write(Eager(), *inputs)
 
 
-def in_onnxruntime(piece, *inputs):
+def in_onnxruntime(lowered, *inputs):
     arrays = {f"x{index}": x.numpy() for index, x in enumerate(inputs)}
     values = [ir.val(name, ir.DataType.from_numpy(x.dtype), x.shape) for name, x in arrays.items()]
-    nodes = Nodes(graph := ir.Graph(values, [], nodes=[], opset_imports=OPSETS, name="piece"))
+    nodes = Nodes(graph := ir.Graph(values, [], nodes=[], opset_imports=OPSETS, name="lowered"))
     symbols = (Symbol(nodes, value, x.dtype) for value, x in zip(values, inputs, strict=True))
-    graph.outputs.append(piece.write(Onnx(nodes), *symbols).value)
+    graph.outputs.append(lowered.write(Onnx(nodes), *symbols).value)
     graph.extend(nodes.written)
     model = ir.to_proto(ir.Model(graph, ir_version=10)).SerializeToString()
     return torch.tensor(onnxruntime.InferenceSession(model).run(None, arrays)[0])
@@ -43,7 +43,7 @@ def in_onnxruntime(piece, *inputs):
 runtimes = pytest.mark.parametrize("run", [in_pytorch, in_onnxruntime])
 
 
-def steady(x, rounding):
+def tie_free(x, rounding):
     """Which rows of `x` have no code near a tie."""
     size = NOISE * x.square().mean(-1, keepdim=True).sqrt()
     trials = torch.stack([rounding(x + size * torch.randn_like(x)) for _ in range(16)])
@@ -63,11 +63,11 @@ def check_site(run, transform, grids, levels, bits, x, gate=None, gain=None):
 
     weight = [packed[0]], [packed[1] if high else None], [scales], [None]
     expected = reference.product(*quantize(x), *weight, high, bits[0], torch.float32)
-    site = Site(
+    site = Products(
         transform, grids, gate is not None, None if gain is None else 1e-3, matrices, scales
     )
     got = run(site, *(each for each in (x, gate, gain) if each is not None))
-    rows = steady(x, lambda x: quantize(x)[0])
+    rows = tie_free(x, lambda x: quantize(x)[0])
     assert rows.sum() > len(x) // 3
     assert_same_everywhere(got[rows], expected[rows])
 
@@ -123,7 +123,7 @@ def test_packing_keys(run, width, high, low_bits):
     def packed(x):
         return reference.pack_cache(x, *rows, 8, 0.95)
 
-    got, chosen = run(Pack(rows, 8, 0.95), x), steady(x, packed)
+    got, chosen = run(Pack(rows, 8, 0.95), x), tie_free(x, packed)
     assert chosen.sum() > chosen.numel() // 2
     # An offset of zero may be a negligible one instead.
     got, expected = (unpack_rows(each[chosen], width, high, low_bits) for each in (got, packed(x)))

@@ -31,13 +31,13 @@ class _Jitter(TorchDispatchMode):
 
 
 @torch.no_grad()
-def steady_tokens(model, count, length, seed=0):
+def tie_free_tokens(model, count, length, seed=0):
     """`[count, length]` ids, for which noise before every quantizer changes no code."""
     generator = torch.Generator().manual_seed(seed)
-    return torch.tensor([_steady_row(model, length, generator) for _ in range(count)])
+    return torch.tensor([_tie_free_row(model, length, generator) for _ in range(count)])
 
 
-def _steady_row(model, length, generator):
+def _tie_free_row(model, length, generator):
     row, cache = [], DynamicCache(config=model.config)
     for candidate in torch.randint(2, model.config.vocab_size, (50 * length,), generator=generator):
         trial = copy.deepcopy(cache)
@@ -47,7 +47,7 @@ def _steady_row(model, length, generator):
             row, cache = [*row, int(candidate)], trial
         if len(row) == length:
             return row
-    raise AssertionError("no steady tokens were found")
+    raise AssertionError("no tie-free tokens were found")
 
 
 def _has_one_history(cache):

@@ -1,5 +1,5 @@
-"""Rewrites our operators as ATen around *pieces*, which each target then writes in its own way.
-The packed weights leave the graph for the pieces, so that exporters have little to carry."""
+"""Partitions a graph into ATen and marks for lowered operators, which each target writes in its
+own way. The packed weights move into those operators, so that exporters have little to carry."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.fx import Node
 
 from coquant._compat.pytorch import Decompositions
-from coquant.exports.draft import Draft
-from coquant.exports.portable.cache_pieces import Attend, Pack, Rows
-from coquant.exports.portable.pieces import Matrix, Piece, Site
+from coquant.exports.editable import EditableProgram
+from coquant.exports.portable.lowered import LoweredOperator, Matrix, Products
+from coquant.exports.portable.lowered_cache import Attend, Pack, Rows
 from coquant.formats.packing import high_stored_bits
 from coquant.formats.transform import Transform
 from coquant.kernels import ops, reference
@@ -18,61 +18,61 @@ from coquant.kernels.packed_linear import Grids
 from coquant.passes.editing import add, arguments, calls, replace
 
 
-@torch.library.custom_op("coquant_export::piece", mutates_args=())
-def _piece(inputs: list[Tensor], number: int, width: int, dtype: torch.dtype) -> Tensor:
+@torch.library.custom_op("coquant_export::mark", mutates_args=())
+def _mark(inputs: list[Tensor], number: int, width: int, dtype: torch.dtype) -> Tensor:
     raise NotImplementedError("This only marks a place in a graph.")
 
 
-@_piece.register_fake
+@_mark.register_fake
 def _(inputs: list[Tensor], number: int, width: int, dtype: torch.dtype) -> Tensor:
     return inputs[0].new_empty((*inputs[0].shape[:-1], width), dtype=dtype)
 
 
-PIECE = torch.ops.coquant_export.piece.default
+MARK = torch.ops.coquant_export.mark.default
 
 
-def outline(draft: Draft, decompositions: Decompositions) -> list[Piece]:
-    """Returns the pieces, by the numbers that their nodes hold."""
-    outliner = _Outliner(draft, decompositions)
-    for node in calls(draft.module, ops.project_quantize.default):
-        outliner.site(node)
-    packs = calls(draft.module, ops.pack_cache.default)
+def partition(editable: EditableProgram, decompositions: Decompositions) -> list[LoweredOperator]:
+    """Returns the lowered operators, by the numbers that their nodes hold."""
+    partitioner = _Partitioner(editable, decompositions)
+    for node in calls(editable.module, ops.project_quantize.default):
+        partitioner.site(node)
+    packs = calls(editable.module, ops.pack_cache.default)
     for keys, values in zip(packs[::2], packs[1::2], strict=True):
-        outliner.pack(keys, values)
-    for node in calls(draft.module, ops.attention.default):
-        with draft.graph.inserting_before(node):
-            replace(node, outliner.attention(arguments(node)))
-    for node in calls(draft.module, ops.embedding.default):
-        with draft.graph.inserting_before(node):
-            replace(node, outliner.inline(reference.embedding, *arguments(node).values()))
-    draft.graph.eliminate_dead_code()
-    return outliner.pieces
+        partitioner.pack(keys, values)
+    for node in calls(editable.module, ops.attention.default):
+        with editable.graph.inserting_before(node):
+            replace(node, partitioner.attention(arguments(node)))
+    for node in calls(editable.module, ops.embedding.default):
+        with editable.graph.inserting_before(node):
+            replace(node, partitioner.inline(reference.embedding, *arguments(node).values()))
+    editable.graph.eliminate_dead_code()
+    return partitioner.operators
 
 
-class _Outliner:
-    def __init__(self, draft: Draft, decompositions: Decompositions) -> None:
-        self.draft, self.decompositions = draft, decompositions
-        self.pieces: list[Piece] = []
+class _Partitioner:
+    def __init__(self, editable: EditableProgram, decompositions: Decompositions) -> None:
+        self.editable, self.decompositions = editable, decompositions
+        self.operators: list[LoweredOperator] = []
         self._biases: dict[object, Node] = {}  # layers share their masks
 
     def site(self, quantizer: Node) -> None:
         given = arguments(quantizer)
         products = sorted({product for item in quantizer.users for product in item.users})
-        piece = self._site(given, [arguments(product) for product in products])
-        with self.draft.graph.inserting_before(quantizer):
+        lowered = self._site(given, [arguments(product) for product in products])
+        with self.editable.graph.inserting_before(quantizer):
             inputs = self.inline(_site_inputs, given["x"], given["gate"], given["gain"])
-            joined = self._mark(piece, inputs, piece.scales.shape[1], torch.float32)
+            joined = self._mark(lowered, inputs, lowered.scales.shape[1], torch.float32)
         start = 0
         for product in products:
             each, stop = arguments(product), start + product.meta["val"].shape[-1]
             outputs = [scales.meta["val"].shape[1] for scales in each["scales"]]
             rest = start, stop, each["biases"], outputs, each["dtype"]
-            with self.draft.graph.inserting_before(product):
+            with self.editable.graph.inserting_before(product):
                 replace(product, self.inline(_site_outputs, joined, given["x"], *rest))
             start = stop
 
-    def _site(self, given: dict[str, Any], products: list[dict[str, Any]]) -> Site:
-        held, high = self.draft.tensors, given["high"]
+    def _site(self, given: dict[str, Any], products: list[dict[str, Any]]) -> Products:
+        held, high = self.editable.tensors, given["high"]
         transform = Transform._make(
             held.get(given[name], given[name]) for name in Transform._fields
         )
@@ -84,7 +84,7 @@ class _Outliner:
                 outputs = scale.shape[1]
                 lows.append(Matrix(low_codes, each["stored_bits"], outputs, transform.width - high))
                 highs.append(Matrix(high_codes, high_stored_bits(high_codes, high), outputs, high))
-        return Site(
+        return Products(
             transform,
             Grids._make(given[name] for name in Grids._fields),
             is_gated=given["gate"] is not None,
@@ -102,21 +102,21 @@ class _Outliner:
                 self.pack(node)
             return
         mean, basis = (
-            torch.cat([self.draft.tensors[each[name]] for each in given])
+            torch.cat([self.editable.tensors[each[name]] for each in given])
             for name in ("mean", "basis")
         )
         rows = Rows(mean, basis, given[0]["high"], given[0]["low_bits"])
-        piece = Pack(rows, given[0]["high_bits"], given[0]["clip"])
-        with self.draft.graph.inserting_before(nodes[-1]):
+        lowered = Pack(rows, given[0]["high_bits"], given[0]["clip"])
+        with self.editable.graph.inserting_before(nodes[-1]):
             x = self.inline(_more_heads, [each["x"] for each in given])
-            packed = self._mark(piece, [x], nodes[0].meta["val"].shape[-1], torch.uint8)
+            packed = self._mark(lowered, [x], nodes[0].meta["val"].shape[-1], torch.uint8)
             heads = nodes[0].meta["val"].shape[1]
             parts = self.inline(_apart, packed, heads) if len(nodes) > 1 else [packed]
         for node, part in zip(nodes, parts, strict=True):
             replace(node, part)
 
     def attention(self, given: dict[str, Any]) -> Node:
-        held, query = self.draft.tensors, given["query"]
+        held, query = self.editable.tensors, given["query"]
         keys, values = (
             Rows(held[given[f"{n}_mean"]], held[given[f"{n}_basis"]], given[f"{n}_high"], bits)
             for n, bits in (("key", given["low_bits"]), ("value", given["low_bits"]))
@@ -129,16 +129,18 @@ class _Outliner:
         inputs.append(self._biases[key])
         if given["sinks"] is not None:
             inputs.append(self.inline(_sinks, given["sinks"], query, heads))
-        piece = Attend(keys, values, given["scale"], given["softcap"])
-        out = self._mark(piece, inputs, values.mean.shape[1], torch.float32)
+        lowered = Attend(keys, values, given["scale"], given["softcap"])
+        out = self._mark(lowered, inputs, values.mean.shape[1], torch.float32)
         return self.inline(_ungrouped, out, query)
 
     def inline(self, function: Any, *args: object) -> Any:
-        return self.draft.inline(function, *args, decompositions=self.decompositions)
+        return self.editable.inline(function, *args, decompositions=self.decompositions)
 
-    def _mark(self, piece: Piece, inputs: list[Node], width: int, dtype: torch.dtype) -> Node:
-        self.pieces.append(piece)
-        return add(self.draft.graph, PIECE, list(inputs), len(self.pieces) - 1, width, dtype)
+    def _mark(
+        self, lowered: LoweredOperator, inputs: list[Node], width: int, dtype: torch.dtype
+    ) -> Node:
+        self.operators.append(lowered)
+        return add(self.editable.graph, MARK, list(inputs), len(self.operators) - 1, width, dtype)
 
 
 def _site_inputs(x: Tensor, gate: Tensor | None, gain: Tensor | None) -> list[Tensor]:
