@@ -124,6 +124,7 @@ def try_type(model_type: str) -> Outcome:
     notes = [] if reopens else ["differs after loading, or on the fast path"]
     notes += [f"1% of noise in the float weights gives {limit:.3f}"] * (error >= TOLERANCE)
     notes += filter(None, [calibration.structure.cache_obstacle])
+    notes += [f"eager, because {reason}" for reason in _reasons_for_eager(loaded)]
     blocks = [model.get_submodule(block.name) for block in calibration.structure.blocks]
     return Outcome(
         "works" if reopens and error < limit else "wrong",
@@ -152,6 +153,11 @@ def _packed_share(blocks: list[nn.Module]) -> float:
 def _is_replayed(model: nn.Module) -> bool:
     plans = vars(model).get("coquant_plans")
     return plans is not None and bool(plans.steps)
+
+
+def _reasons_for_eager(model: nn.Module) -> list[str]:
+    plans = vars(model).get("coquant_plans")
+    return sorted(plans.warned) if plans else []
 
 
 def _cache_kind(cache: Any) -> str:
