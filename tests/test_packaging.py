@@ -39,6 +39,7 @@ def check(folder):
     assert (folder / "site/bin/coquant").exists() and not (folder / "cache").exists()
 
 
+@pytest.mark.slow
 def test_the_wheel_quantizes_and_generates_with_no_compiler(project, tmp_path):
     python("-m", "build", "--outdir", tmp_path, project)  # by way of the source archive
     (wheel,) = tmp_path.glob("*-py3-none-*.whl")

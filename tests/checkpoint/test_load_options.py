@@ -4,9 +4,10 @@ import huggingface_hub.constants
 import pytest
 import torch
 import transformers.utils.hub
+from tie_free import errors
 
 import coquant
-from helpers import distance, logits, quantized
+from helpers import EIGHT_BITS, logits, quantized
 
 
 def test_a_subfolder_of_a_folder(folder, packed_llama):
@@ -38,11 +39,13 @@ def test_a_revision_and_a_subfolder_on_the_hub(folder, llama, packed_llama, tmp_
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, "float16", torch.float64])
-def test_a_dtype_leaves_the_packed_weights(folder, packed_llama, dtype):
-    model = coquant.load(folder, dtype=dtype)
+def test_a_dtype_leaves_the_packed_weights(llama, tmp_path, dtype):
+    packed = quantized(llama, **EIGHT_BITS)  # so that a code which tips moves little
+    packed.save_pretrained(tmp_path)
+    model = coquant.load(tmp_path, dtype=dtype)
     assert str(logits(model).dtype).endswith(str(dtype)) and model.dtype == logits(model).dtype
-    assert distance(logits(model), logits(packed_llama)) < 0.3  # the activations' codes may tip
-    got, saved = (m.model.layers[0].mlp.up_proj.weight for m in (model, packed_llama))
+    assert errors(logits(model), logits(packed)).max() < 0.05
+    got, saved = (m.model.layers[0].mlp.up_proj.weight for m in (model, packed))
     assert torch.equal(got.low_codes, saved.low_codes) and torch.equal(got.scales, saved.scales)
 
 

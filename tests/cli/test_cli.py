@@ -198,6 +198,7 @@ def launch(scripts, args):
     return [(process.communicate(timeout=300)[1], process.returncode) for process in processes]
 
 
+@pytest.mark.slow
 def test_two_processes_with_uneven_shares_and_one_that_dies(
     command, checkpoint, float_folder, tmp_path
 ):

@@ -83,6 +83,7 @@ def test_no_two_modules_define_one_name():
     assert found and [name for name, values in found.items() if len(values) > 1] == []
 
 
+@pytest.mark.slow
 def test_the_report_for_a_gpus_owner(float_folder, tmp_path, monkeypatch):
     """Its rehearsal on the CPU, after checks of which one fails."""
     for name, value in {"PROMPT": 8, "NEW": 2, "ROUNDS": 1}.items():

@@ -155,6 +155,7 @@ def test_experts_with_an_adapter_stay_in_float():
     assert any("experts" in name and "adapter" not in name for name in floats)
 
 
+@pytest.mark.slow
 def test_a_peft_model_compiles_and_exports_with_its_adapter(llama):
     model = adapted(quantized(llama, **EIGHT_BITS), task_type="CAUSAL_LM").eval()
     ids = tokens(2, 24, seed=1)

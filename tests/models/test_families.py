@@ -55,7 +55,8 @@ def test_quantize_generate_save_and_load(family, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
-def test_compile(family):
+def test_compile(family, monkeypatch):
+    monkeypatch.setenv("COQUANT_FAST_PATH", "0")  # or plans would take the steps
     torch._dynamo.reset()
     model, ids = quantized(tiny(family), **EIGHT_BITS), tokens(1, 12)
     options = {

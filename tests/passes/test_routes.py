@@ -68,6 +68,7 @@ class TestPlans:
         assert len(seen) == 1 and set(seen[0]) == {None}
 
 
+@pytest.mark.slow
 def test_inductor(folder, monkeypatch):
     torch._dynamo.reset()
     model, seen = coquant.load(folder), watch(monkeypatch, coquant.passes, "optimize")

@@ -80,7 +80,8 @@ def test_any_high_fraction(llama, fraction):
     sites = {w._format.site: w for w in weights}.values()
     share = sum(w._format.high for w in sites) / sum(w.shape[1] for w in sites)
     assert share == pytest.approx(fraction, abs=0.02)
-    assert distance(logits(model), logits(llama)) < 0.5
+    rotation_alone = quantized(llama, "quarot")
+    assert distance(logits(model), logits(llama)) < distance(logits(rotation_alone), logits(llama))
 
 
 def test_the_footprint_is_the_size_of_the_file(packed_llama, llama, tmp_path):
@@ -180,7 +181,8 @@ def test_fp16_activations_near_the_top_of_their_range():
 def test_poor_data_still_gives_a_usable_model(llama, data, warning):
     with pytest.warns(UserWarning, match=warning):
         model = quantized(llama, data=data)
-    assert distance(logits(model), logits(llama)) < 0.6
+    nearest = quantized(llama, "rtn")  # whose rounding uses no data
+    assert distance(logits(model), logits(llama)) < distance(logits(nearest), logits(llama))
 
 
 def test_channels_that_were_dead_in_calibration_still_work():
@@ -244,6 +246,7 @@ def test_values_that_are_not_finite_name_their_layer_and_change_nothing():
         calibrate(model, tokens())
 
 
+@pytest.mark.slow
 def test_neither_the_head_nor_saving_makes_a_float_copy_of_it(tmp_path):
     class Largest(TorchDispatchMode):
         size = 0

@@ -21,7 +21,8 @@ def fresh_compiler():
     torch._dynamo.reset()
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 @torch._dynamo.config.patch(error_on_recompile=True)
 def test_plain_compile_is_one_graph_for_every_length(backend):
     model = quantized(tiny(num_hidden_layers=1))
@@ -106,11 +107,16 @@ def test_inductor_runs_prompts_and_steps(llama, alike, monkeypatch):
     assert counts["coquant::product"] == (2 * 4 if alike else 13)
 
 
-@pytest.mark.parametrize("change", CHANGES)
+def slow_but_for(*quick):
+    return [
+        name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in CHANGES
+    ]
+
+
+@pytest.mark.parametrize("change", slow_but_for("state dict", "adapter"))
 def test_a_change_after_compiling_takes_effect(change, packed_llama):
-    """Tracing is slow, so most changes run the same blocks untraced."""
-    model, traced = copy.deepcopy(packed_llama), change in ("state dict", "adapter")
-    fast = coquant.compile(model, backend="eager", disable=not traced, fullgraph=True)
+    model = copy.deepcopy(packed_llama)
+    fast = coquant.compile(model, backend="eager", fullgraph=True)
     before = logits(fast)
     with torch.no_grad():
         CHANGES[change](fast)

@@ -4,6 +4,7 @@ import io
 import pytest
 import torch
 import torch.nn.functional as F
+from tie_free import errors
 from torchao.utils import TorchAOBaseTensor
 
 import coquant
@@ -67,12 +68,13 @@ def test_state_dict_loads_without_pickle_into_another_quantization(packed_llama,
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-def test_a_cast_changes_the_outputs_dtype_and_no_code(packed_llama, dtype):
-    model = copy.deepcopy(packed_llama).to(dtype)
+def test_a_cast_changes_the_outputs_dtype_and_no_code(llama, dtype):
+    packed = quantized(llama, **EIGHT_BITS)  # so that a code which tips moves little
+    model = copy.deepcopy(packed).to(dtype)
     weight = model.lm_head.weight
     assert weight.dtype == weight.dequantize().dtype == logits(model).dtype == model.dtype == dtype
-    assert torch.equal(weight.float().dequantize(), packed_llama.lm_head.weight.dequantize())
-    assert distance(logits(model), logits(packed_llama)) < 0.3  # some codes round the other way
+    assert torch.equal(weight.float().dequantize(), packed.lm_head.weight.dequantize())
+    assert errors(logits(model), logits(packed)).max() < 0.05
     assert_still_shared(model)
 
 
