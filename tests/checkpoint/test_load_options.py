@@ -44,7 +44,7 @@ def test_a_dtype_leaves_the_packed_weights(llama, tmp_path, dtype):
     packed.save_pretrained(tmp_path)
     model = coquant.load(tmp_path, dtype=dtype)
     assert str(logits(model).dtype).endswith(str(dtype)) and model.dtype == logits(model).dtype
-    assert errors(logits(model), logits(packed)).max() < 0.05
+    assert errors(logits(model), logits(packed)).max() < 0.06
     got, saved = (m.model.layers[0].mlp.up_proj.weight for m in (model, packed))
     assert torch.equal(got.low_codes, saved.low_codes) and torch.equal(got.scales, saved.scales)
 

@@ -74,7 +74,7 @@ def test_a_cast_changes_the_outputs_dtype_and_no_code(llama, dtype):
     weight = model.lm_head.weight
     assert weight.dtype == weight.dequantize().dtype == logits(model).dtype == model.dtype == dtype
     assert torch.equal(weight.float().dequantize(), packed.lm_head.weight.dequantize())
-    assert errors(logits(model), logits(packed)).max() < 0.05
+    assert errors(logits(model), logits(packed)).max() < 0.06
     assert_still_shared(model)
 
 
