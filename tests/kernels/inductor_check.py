@@ -71,6 +71,7 @@ def compile_for_a_gpu(source):
         with mock.patch.object(triton_heuristics, "user_autotune", declared):
             module = PyCodeCache.load(kernel)
         function, meta, sizes = next(v for v in vars(module).values() if isinstance(v, tuple))
+        sizes = dict(sizes)  # two programs may share the module
         options = {name: sizes.pop(name) for name in ("num_warps", "num_stages")}
         signature = dict.fromkeys(function.arg_names, "constexpr") | meta["signature"]
         code = ASTSource(function, signature, meta["constants"] | sizes, meta["configs"][0])
