@@ -84,9 +84,10 @@ def product(
     for low_part, high_part, scale, bias in zip(low_codes, high_codes, scales, biases, strict=True):
         check_shape(high_part is not None or high == 0, lambda: "coquant: high_codes are missing")
         outputs, high_bits = scale.shape[1], high_stored_bits(high_part, high)
+        has_trellis = is_trellis(low_part, stored_bits) or is_trellis(high_part, high_bits)
         launch(
             product_kernel,
-            product_tiles(tokens, {stored_bits, high_bits}, target),
+            product_tiles(tokens, {stored_bits, high_bits}, has_trellis, target),
             lambda tile, n=outputs: (blocks(tokens, tile["BLOCK_M"]), blocks(n, tile["BLOCK_N"])),  # type: ignore[misc]
             *quantized,
             _packed(low_part, "low_codes", outputs, low, stored_bits),

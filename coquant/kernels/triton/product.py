@@ -11,18 +11,24 @@ ONE_TOKEN = Tile(1, 16, 0, 128, 1), Tile(1, 16, 0, 256, 1)
 FEW_TOKENS = (Tile(4, 16, 0, 128, 1),)
 SOME_TOKENS = Tile(16, 32, 256, 128, 3), Tile(32, 64, 128, 128, 2)
 MANY_TOKENS = Tile(64, 128, 128, 128, 3), Tile(64, 128, 64, 128, 2)
+MANY_ON_A_TRELLIS = Tile(32, 128, 128, 128, 3), Tile(64, 64, 128, 128, 3)
 MANY_IN_SHORT_GROUPS = Tile(128, 128, 64, 256, 3), Tile(64, 128, 64, 128, 2)
 
 
-def product_tiles(tokens: int, widths: set[int], target: Architecture) -> tuple[Tile, ...]:
+def product_tiles(
+    tokens: int, widths: set[int], has_trellis: bool, target: Architecture
+) -> tuple[Tile, ...]:
     if at_most(tokens, 1):
         return ONE_TOKEN
     if not target.cores or at_most(tokens, 4):
         return FEW_TOKENS
     if at_most(tokens, 64):
         return SOME_TOKENS
-    # At 3 and 5 bits, 16 bytes a thread are so many inputs that the largest tile would spill.
-    return MANY_TOKENS if widths & {3, 5} else MANY_IN_SHORT_GROUPS
+    if not widths & {3, 5}:
+        return MANY_IN_SHORT_GROUPS
+    # At 3 and 5 bits, 16 bytes a thread are so many inputs that a larger tile would spill. A
+    # trellis also keeps earlier codes in registers.
+    return MANY_ON_A_TRELLIS if has_trellis else MANY_TOKENS
 
 
 @triton.jit
