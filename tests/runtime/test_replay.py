@@ -25,7 +25,7 @@ from coquant.runtime.replay.plan import ReplayPlan
 from coquant.runtime.replay.step import RecordedStep
 from coquant.runtime.replay.tracer import Tracer
 from helpers import FAMILIES, VOCABULARY, logits, quantized, tiny, tokens
-from old_transformers import CACHE, FLOAT_CACHE
+from old_transformers import CACHE, FLOAT_CACHE, LONGROPE_IN_PLACE, REPLAYS_MAMBA
 
 pytestmark = ON_THE_FAST_PATH
 PADDED = (torch.arange(14) >= torch.arange(3)[:, None]).long()
@@ -102,7 +102,9 @@ def test_a_step_of_several_tokens_gives_the_bits_of_single_steps(family, kv_cach
     assert replays == [5, 5]  # the first is eager, and the second is recorded
 
 
-@pytest.mark.parametrize("kind", ["mamba2", "qwen3_5_text", "falcon_h1"])
+@pytest.mark.parametrize(
+    "kind", [pytest.param("mamba2", marks=REPLAYS_MAMBA), "qwen3_5_text", "falcon_h1"]
+)
 def test_recurrent_states(kind, replays):
     model = quantized(tiny_model(kind), data=tokens() % 100)
     for seed in range(2):
@@ -163,6 +165,7 @@ def test_generate(options, model, replays):
     assert len(replays) >= 9
 
 
+@REPLAYS_MAMBA
 def test_a_model_of_recurrent_states_alone_generates(replays):
     model = quantized(tiny_model("mamba"), data=tokens() % 100)
     run = partial(
@@ -322,7 +325,7 @@ def test_longrope_is_replayed_across_its_switch(replays):
     rope = {"rope_type": "longrope", "rope_theta": 1e4, "original_max_position_embeddings": 8}
     model = quantized(tiny(rope_parameters=rope | factors), data=tokens(64, 8))
     assert_as_eager(model, tokens(2, 16))
-    assert len(replays) == 11
+    assert len(replays) == (11 if LONGROPE_IN_PLACE else 3)
 
 
 def test_a_bad_token_raises_and_leaves_the_cache_as_it_was(model):
