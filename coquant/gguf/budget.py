@@ -1,4 +1,4 @@
-"""Chooses a type for each of the file's tensors."""
+"""Chooses a type for each of the file's tensors, for the least loss within a size and a speed."""
 
 import math
 import statistics
@@ -11,6 +11,7 @@ from coquant.formats.ggml import TYPES
 from coquant.gguf.files import FloatFile
 from coquant.gguf.matching import EMBEDDING, HEAD, Piece
 from coquant.gguf.mixes import MIXES, Mixes
+from coquant.gguf.speed import decoding_time
 from coquant.quantize.budget.candidates import END_GUESS, Sensitivities
 from coquant.solver.budget import Menu, allocate
 from coquant.solver.costs import GPTQ_INFLATION
@@ -18,6 +19,9 @@ from coquant.solver.noise import GGML_NOISE
 from coquant.structure.parts import Structure
 
 USUAL = "Q4_K_M"  # whose size a file gets if nothing else is asked for
+# A file may take this much longer to decode than llama.cpp's common mixes do at its size.
+_SLOWDOWN = 1.07
+_COMMON = ("Q2_K", "Q3_K_M", "IQ4_XS", "Q4_K_M", "Q5_K_M", "Q6_K", "Q8_0")
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,9 @@ class TypeBudget:
             return TypePlan(self.stock[self.target.mix], self.target.mix)
         costs = self._noise_costs(measured, structure)
         menus = {tensor: self._menu(tensor, costs[tensor], measured) for tensor in self.tensors}
-        allocation = allocate([menus[tensor] for tensor in self.counted], [self.room])
-        assert allocation is not None, "the room was checked"
+        limits = self.room, self._time_limit()
+        allocation = allocate([menus[tensor] for tensor in self.counted], limits)
+        assert allocation is not None, "the narrowest types fit the room, and are the fastest"
         choices = {tensor: menu.best_at(allocation.prices) for tensor, menu in menus.items()}
         choices |= dict(zip(self.counted, allocation.choices, strict=True))
         types = {tensor: self._kinds(tensor)[choice] for tensor, choice in choices.items()}
@@ -91,6 +96,15 @@ class TypeBudget:
             )
         return least + size - smallest
 
+    def _time_limit(self) -> float:
+        """For the counted tensors. Between two mixes, it follows the line that joins them."""
+        usages = [[self._usage(t, self.stock[mix][t]) for t in self.counted] for mix in _COMMON]
+        sizes, times = zip(*sorted(np.sum(usages, 1).tolist()), strict=True)
+        return _SLOWDOWN * float(np.interp(self.room, sizes, times))
+
+    def _usage(self, tensor: str, kind: str) -> tuple[float, float]:
+        return self.source.tensor_bytes(tensor, kind), decoding_time(self.source, tensor, kind)
+
     def _kinds(self, tensor: str) -> list[str]:
         width = self.source.shape(tensor)[1]
         return [name for name, kind in TYPES.items() if width % kind.block == 0]
@@ -105,8 +119,7 @@ class TypeBudget:
                 costs += share * np.array(
                     [measured_costs.activations[TYPES[kind].block] for kind in kinds]
                 )
-        sizes = [[self.source.tensor_bytes(tensor, kind)] for kind in kinds]
-        return Menu(costs, np.array(sizes, float))
+        return Menu(costs, np.array([self._usage(tensor, kind) for kind in kinds]))
 
     def _noise_costs(self, measured: Sensitivities, structure: Structure) -> dict[str, float]:
         """By tensor. What was not measured is taken to be typical."""

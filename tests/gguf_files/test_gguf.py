@@ -14,6 +14,7 @@ from coquant.gguf.budget import Goal, TypeBudget
 from coquant.gguf.files import FloatFile
 from coquant.gguf.matching import find_pieces
 from coquant.gguf.opening import open_model
+from coquant.gguf.speed import DECODING_TIME
 from coquant.gguf.workspace import GgufWorkspace
 from coquant.models.linears import LINEAR_TYPES
 from coquant.quantize.budget.candidates import Sensitivities
@@ -140,6 +141,29 @@ def test_costly_activations_get_a_type_with_short_blocks(tmp_path):
     types = budget.plan(Sensitivities(grouped=costs), structure).types
     assert TYPES[types["blk.0.ffn_down.weight"]].block == 32
     assert TYPES[types["blk.0.ffn_up.weight"]].block == 256
+
+
+@pytest.mark.parametrize("mix", ["Q4_K_M", "Q5_K_M", "Q6_K"])
+def test_the_budget_keeps_near_the_stock_files_speed(mix, tmp_path):
+    """The activations' costs favour types with short blocks, which are slow."""
+    model = tiny_model("Llama 2", 256, num_hidden_layers=4, intermediate_size=512)
+    source = FloatFile(convert(model, tmp_path / "in.gguf", torch.float32))
+    structure = probe(model, Batch.of_tokens(tokens(1, 4)))
+    pieces = find_pieces(source, model, structure)
+    stock = TypeBudget(source, pieces, Goal(mix=mix)).plan(Sensitivities(), structure).types
+    budget = TypeBudget(source, pieces, Goal(size=source.size_with(stock)))
+    costs = {
+        layer: GroupedCosts(1 + number % 5, {32: 0, 256: 0.03})
+        for number, layer in enumerate(budget.outputs)
+    }
+    ours = budget.plan(Sensitivities(grouped=costs), structure).types
+
+    def time(types):
+        multiplied = types.keys() - {"token_embd.weight"}
+        return sum(source.tensors[t].n_elements * DECODING_TIME[types[t]] for t in multiplied)
+
+    assert time(ours) <= 1.07 * time(stock)
+    assert 0.97 * source.size_with(stock) < source.size_with(ours) <= source.size_with(stock)
 
 
 def test_each_size_is_filled_and_the_larger_loses_less(source, tmp_path, capsys):
