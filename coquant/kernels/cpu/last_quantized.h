@@ -1,5 +1,6 @@
 // With no graph to show it, the layers of one site are called one after another with one input. The
-// first quantizes it, and leaves the codes here for the others.
+// first quantizes it, and leaves the codes here for the others. Without this, the default recipe reads
+// a prompt about a tenth more slowly on the blocks of SmolLM2-135M.
 #pragma once
 
 #include <array>
