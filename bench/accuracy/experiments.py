@@ -23,8 +23,6 @@ from coquant.evaluation.likelihood import WIKITEXT, evaluate
 from coquant.evaluation.tasks import PAPER_TASKS
 from coquant.models.copies import copy_tree
 from coquant.models.install import Packed, install_codecs, install_weight, own_config
-from coquant.structure.parts import Batch
-from coquant.structure.watching import watch
 
 Rows = dict[str, dict[str, Any]]
 _CLOSE = ("paper", "resq")  # close enough to need several seeds
@@ -48,6 +46,10 @@ def _row(
     row["KL"] = ", ".join(f"{run['kl']:.4f}" for run in runs)
     row["top token"] = f"{statistics.mean(run['top_agreement'] for run in runs):.1%}"
     return row | (_task_columns(first["tasks"]["tasks"]) if "tasks" in first else {})
+
+
+def _chosen(study: Study, *recipes: str) -> list[str]:
+    return [name for name in recipes if name in (study.options.methods or recipes)]
 
 
 def _task_columns(tasks: dict[str, dict[str, float]]) -> dict[str, str]:
@@ -113,7 +115,7 @@ def objectives(study: Study) -> Rows:
     return {
         "joint": _row(study, "paper", study.options.seeds),
         "activation": _row(study, "resq", study.options.seeds),
-        "weight": _row(study, "paper", objective="weight"),
+        "weight": _row(study, "paper", study.options.seeds, objective="weight"),
     }
 
 
@@ -121,7 +123,7 @@ def bits(study: Study) -> Rows:
     """3 and 6 bits; `quarot` has 3 throughout."""
     return {
         name: _row(study, name, low_bits=3, high_bits=6)
-        for name in ("default", "paper", "resq", "quarot")
+        for name in _chosen(study, "default", "paper", "resq", "quarot")
     }
 
 
@@ -199,21 +201,12 @@ def parts(study: Study) -> Rows:
 
 def layers(study: Study) -> Rows:
     """Each key projection's relative squared error on float inputs; layers.png plots it."""
-    calls, _ = watch(
-        study.original,
-        Batch.of_tokens(torch.stack(study.text(study.options.test, 2, study.length))),
-    )
-    calls = [
-        c for c in calls if c.name.endswith(("k_proj", "c_attn", "qkv_proj", "query_key_value"))
-    ]
-    figure, errors = Figure((7, 3.2), layout="constrained"), {}
+    recipes = _chosen(study, "resq", "paper", "default")
+    errors = {name: study.score(name)["test"]["key_errors"] for name in ("resq", *recipes)}
+    figure = Figure((7, 3.2), layout="constrained")
     axes = figure.subplots()
-    for recipe in ("resq", "paper", "default"):
-        model, _ = study.build(recipe, study.samples)
-        errors[recipe] = [
-            _key_error(model.get_submodule(call.name)(call.input), call) for call in calls
-        ]
-        axes.plot(errors[recipe], marker="o", ms=3, label=recipe)
+    for name, own in errors.items():
+        axes.plot(own, marker="o", ms=3, label=name)
     axes.set(
         xlabel="block",
         ylabel="relative squared error",
@@ -230,17 +223,10 @@ def layers(study: Study) -> Rows:
         name: {
             "median error": f"{statistics.median(errors[name]):.5f}",
             "median ratio to resq": f"{statistics.median(ratios[name]):.2f}",
+            "range of that ratio": f"{min(ratios[name]):.2f} to {max(ratios[name]):.2f}",
         }
         for name in errors
     }
-
-
-def _key_error(got: torch.Tensor, call: Any) -> float:
-    """Of GPT-2's fused projection, the keys' third; of other fused ones, the whole."""
-    got, exact = (
-        t.chunk(3, -1)[1] if call.name.endswith("c_attn") else t for t in (got, call.output)
-    )
-    return float((got - exact).square().sum() / exact.square().sum())
 
 
 EXPERIMENTS = {"main": main_table} | {
@@ -261,7 +247,7 @@ def main() -> None:
     add("--other", help="text of another kind, for `transfer`")
     add("--other-column")
     add("--tasks", nargs="*", help="as for `coquant eval`")
-    add("--methods", nargs="+", metavar="METHOD", help="for `main` (default: all)")
+    add("--methods", nargs="+", metavar="METHOD", help="for `main`, `bits` and `layers`")
     add("--tasks-for", nargs="+", metavar="METHOD", help="default: all methods")
     add("--device", default="cpu")
     add("--seeds", type=int, default=3)

@@ -2,8 +2,9 @@
 
 import json
 from argparse import Namespace
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from coquant.models.copies import copy_tree
 from coquant.models.linears import convert_conv1d
 
 SMALL_MODEL = 2e8  # parameters; below this, models are kept between runs
+_KEY_PROJECTIONS = ("k_proj", "c_attn", "qkv_proj", "query_key_value")
 
 
 class Study:
@@ -157,7 +159,31 @@ class Study:
             seen = {tuple(w.tolist()) for w in self.text(source, self.samples, length)}
             unseen = [w for w in self.text(source, None, length) if tuple(w.tolist()) not in seen]
             windows = unseen[:: len(unseen) // len(windows)][: len(windows)]
-        return evaluate(model, windows, self.reference)
+        figures = evaluate(model, windows, self.reference)
+        return figures | {"key_errors": [self._key_error(model, name) for name in self._key_inputs]}
+
+    @cached_property
+    def _key_inputs(self) -> dict[str, torch.Tensor]:
+        """What each key projection reads in the float model, on two windows of the test text."""
+        inputs: dict[str, torch.Tensor] = {}
+
+        def keep(name: str, _layer: torch.nn.Module, arguments: tuple[torch.Tensor]) -> None:
+            inputs[name] = arguments[0]
+
+        with ExitStack() as hooks:
+            for name, layer in self.original.named_modules():
+                if name.endswith(_KEY_PROJECTIONS):
+                    hooks.enter_context(layer.register_forward_pre_hook(partial(keep, name)))
+            ids = torch.stack(self.text(self.options.test, 2, self.length))
+            self.original.base_model(ids.to(self.options.device), use_cache=False)
+        return inputs
+
+    def _key_error(self, model: Any, name: str) -> float:
+        """Relative and squared. Of GPT-2's fused projection it takes the keys' third, and of other
+        fused ones the whole."""
+        outputs = (m.get_submodule(name)(self._key_inputs[name]) for m in (model, self.original))
+        got, exact = (t.chunk(3, -1)[1] if name.endswith("c_attn") else t for t in outputs)
+        return float((got - exact).square().sum() / exact.square().sum())
 
     def _known(self) -> dict[str, Any]:
         path = stored(self.options.work, "runs.jsonl")
