@@ -31,6 +31,10 @@ class Score(NamedTuple):
     stderr: float  # over the samples
 
 
+Scores = dict[str, Score]  # by kind of text
+Row = dict[str, str]  # of a table
+
+
 class Judge:
     """`work` belongs to one float model, and keeps its replies and its logits."""
 
@@ -60,7 +64,7 @@ class Judge:
         return kinds | ({"chat": self._chats(part)} if self.tokenizer.chat_template else {})
 
     @torch.no_grad()
-    def scores(self, predict: Predict, part: str) -> dict[str, Score]:
+    def scores(self, predict: Predict, part: str) -> Scores:
         scores = {}
         for kind, samples in self.samples(part).items():
             pairs = ((predict(ids)[start:], self._exact(ids)[start:]) for ids, start in samples)
@@ -106,5 +110,16 @@ def logits_of(model: PreTrainedModel) -> Predict:
     return lambda ids: model(ids[None], use_cache=False).logits[0]
 
 
-def mean_kl(scores: dict[str, Score]) -> float:
+def mean_kl(scores: Scores) -> float:
     return statistics.geometric_mean(score.kl for score in scores.values())
+
+
+def scores_row(label: str, size: int, scores: Scores) -> Row:
+    kinds = {kind: f"{kl:.4f} ± {error:.4f}" for kind, (kl, error) in scores.items()}
+    return {"": label, "MB": f"{size / 1e6:.1f}", **kinds, "mean": f"{mean_kl(scores):.4f}"}
+
+
+def ratios_row(ours: Scores, its: Scores) -> Row:
+    ratios = {kind: ours[kind].kl / its[kind].kl for kind in its}
+    ratios |= {"mean": mean_kl(ours) / mean_kl(its), "worst": max(ratios.values())}
+    return {"": "Ratio"} | {kind: f"**{ratio:.2f}**" for kind, ratio in ratios.items()}

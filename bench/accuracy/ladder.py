@@ -19,15 +19,22 @@ import coquant  # isort: skip
 import torch
 from torch import Tensor, nn
 
-from bench.accuracy.judge import Judge, Predict, Score, logits_of, mean_kl
+from bench.accuracy.judge import (
+    Judge,
+    Predict,
+    Row,
+    Score,
+    Scores,
+    logits_of,
+    ratios_row,
+    scores_row,
+)
 from bench.accuracy.texts import PARTS
 from bench.lib.common import RESULTS, checkpoint_bytes, conditions, publish, table
 from bench.lib.peers import llama_cpp as peer
 from bench.lib.provenance import stored
 from coquant.cli import main as command
 from coquant.models.linears import LINEAR_TYPES
-
-Scores = dict[str, Score]
 
 
 @torch.no_grad()
@@ -48,6 +55,16 @@ def importance(model: nn.Module, texts: list[Tensor]) -> dict[str, Tensor]:
     for hook in hooks:
         hook.remove()
     return {name: total / sum(map(len, texts)) for name, total in sums.items()}
+
+
+def quantized(source: str | Path, work: Path, name: str, *flags: object) -> Path:
+    """What `coquant quantize` makes with these flags, unless `work` has it under this name."""
+    output = stored(work, name)
+    kept = "--measurements", work / "measurements"
+    words = "quantize", source, "-o", output, "--overwrite", *flags, *kept
+    if not output.exists() and command(list(map(str, words))):
+        raise RuntimeError(f"coquant could not make {output}")
+    return output
 
 
 class Ladder:
@@ -75,20 +92,15 @@ class Ladder:
             (self.work / "float.gguf").unlink(missing_ok=True)
         return sorted(files, key=lambda file: file.stat().st_size)
 
-    def peer_scores(self, file: Path) -> Scores:
+    def peer_scores(self, file: Path, cache_type: str = "F16") -> Scores:
         model = cache(lambda: peer.LlamaCpp(self.library, file, repack=False))
-        return self._scores(file, lambda ids: model().logits(ids.tolist()))
+        name = file if cache_type == "F16" else file.with_suffix(f".{cache_type}-cache")
+        return self._scores(name, lambda ids: model().logits(ids.tolist(), cache_type))
 
-    def our_model(self, file: Path) -> Path:
-        source = self.options.gguf or self.options.model
-        output = stored(self.work, file.name if self.options.gguf else file.stem)
-        if not output.exists():
-            size = "--size", file.stat().st_size
-            kept = "--measurements", self.work / "measurements"
-            words = "quantize", source, "-o", output, "--overwrite", *size, *kept
-            if command(list(map(str, words))):
-                raise RuntimeError(f"coquant could not quantize to the size of {file.stem}")
-        return output
+    def our_model(self, name: str, *flags: object) -> Path:
+        if self.options.gguf:
+            return quantized(self.options.gguf, self.work, f"{name}.gguf", *flags)
+        return quantized(self.options.model, self.work, name, *flags)
 
     def our_scores(self, output: Path) -> Scores:
         if self.options.gguf:
@@ -105,15 +117,15 @@ class Ladder:
         return {kind: Score(*score) for kind, score in json.loads(path.read_text()).items()}
 
 
-def _row(label: str, size: int, scores: Scores) -> dict[str, str]:
-    kinds = {kind: f"{kl:.4f} ± {error:.4f}" for kind, (kl, error) in scores.items()}
-    return {"": label, "MB": f"{size / 1e6:.1f}", **kinds, "mean": f"{mean_kl(scores):.4f}"}
-
-
-def _ratios(ours: Scores, its: Scores) -> dict[str, str]:
-    ratios = {kind: ours[kind].kl / its[kind].kl for kind in its}
-    ratios |= {"mean": mean_kl(ours) / mean_kl(its), "worst": max(ratios.values())}
-    return {"": "Ratio"} | {kind: f"**{ratio:.2f}**" for kind, ratio in ratios.items()}
+def _compared(ladder: Ladder, file: Path, output: Path, label: str, cache_type: str) -> list[Row]:
+    its, ours = ladder.peer_scores(file, cache_type), ladder.our_scores(output)
+    size = output.stat().st_size if output.is_file() else checkpoint_bytes(output)
+    its_cache = "" if cache_type == "F16" else f", with a {cache_type} cache"
+    return [
+        scores_row(f"llama.cpp's {file.stem}{its_cache}", file.stat().st_size, its),
+        scores_row(label, size, ours),
+        ratios_row(ours, its),
+    ]
 
 
 def main() -> None:
@@ -131,19 +143,20 @@ def main() -> None:
         metavar="TYPE",
     )
     add("--gguf", type=Path, help="the model as llama.cpp's converter writes it")
+    add("--default", metavar="TYPE", help="also put `default` beside this type with a Q4_0 cache")
     add("--part", default="test", choices=PARTS)
     add("--windows", type=int, default=4, help="of each kind")
     add("--seq-len", type=int, default=512)
     options = parser.parse_args()
+    if options.default and (options.gguf or options.default not in options.types):
+        parser.error("--default must be one of --types, and does not go with --gguf")
     ladder, name, rows = Ladder(options), Path(options.model).name, []
     for file in ladder.peer_files():
-        its = ladder.peer_scores(file)
-        output = ladder.our_model(file)
-        ours = ladder.our_scores(output)
-        size = output.stat().st_size if options.gguf else checkpoint_bytes(output)
-        rows.append(_row(f"llama.cpp's {file.stem}", file.stat().st_size, its))
-        rows.append(_row("CoQuant at that size", size, ours))
-        rows.append(_ratios(ours, its))
+        output = ladder.our_model(file.stem, "--size", file.stat().st_size)
+        rows += _compared(ladder, file, output, "CoQuant at that size", "F16")
+        if file.stem == options.default:
+            output = ladder.our_model("no-flags")
+            rows += _compared(ladder, file, output, "CoQuant's `default`", "Q4_0")
     if options.part == "tune":
         print(table(rows))
         return

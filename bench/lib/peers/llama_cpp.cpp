@@ -23,8 +23,10 @@ extern "C" int peer_quantize(const char* from, const char* to, int type,
 extern "C" int peer_vocabulary(llama_model* model) { return llama_vocab_n_tokens(llama_model_get_vocab(model)); }
 
 // Fills `logits` [count, vocabulary] for one sequence. Returns 0, or an error.
-extern "C" int peer_logits(llama_model* model, const int64_t* ids, int count, int threads, float* logits) {
+extern "C" int peer_logits(llama_model* model, const int64_t* ids, int count, int cache_type, int threads,
+                           float* logits) {
   auto options = llama_context_default_params();
+  options.type_k = options.type_v = ggml_type(cache_type);
   options.n_ctx = options.n_batch = count;
   options.n_threads = options.n_threads_batch = threads;
   llama_context* context = llama_init_from_model(model, options);

@@ -111,14 +111,15 @@ class LlamaCpp:
             raise RuntimeError(f"llama.cpp could not load {path}")
         weakref.finalize(self, library.peer_free, self.model)
 
-    def logits(self, ids: Sequence[int]) -> Tensor:
-        """`[tokens, vocabulary]`."""
+    def logits(self, ids: Sequence[int], cache: str = "F16") -> Tensor:
+        """`[tokens, vocabulary]`, with keys and values of the type `cache`."""
         given, logits = (
             torch.tensor(ids),
             torch.empty(len(ids), self.library.peer_vocabulary(self.model)),
         )
         source, target = (ctypes.c_void_p(tensor.data_ptr()) for tensor in (given, logits))
-        if self.library.peer_logits(self.model, source, len(ids), torch.get_num_threads(), target):
+        settings = gguf.GGMLQuantizationType[cache].value, torch.get_num_threads()
+        if self.library.peer_logits(self.model, source, len(ids), *settings, target):
             raise RuntimeError("llama.cpp could not decode")
         return logits
 
