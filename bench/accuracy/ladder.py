@@ -36,6 +36,8 @@ from bench.lib.provenance import stored
 from coquant.cli import main as command
 from coquant.models.linears import LINEAR_TYPES
 
+NO_FLAGS = "no-flags"  # the folder of what `coquant quantize MODEL` makes
+
 
 @torch.no_grad()
 def importance(model: nn.Module, texts: list[Tensor]) -> dict[str, Tensor]:
@@ -76,9 +78,9 @@ class Ladder:
         )
         self.library = peer.build(options.llama_cpp.resolve(), self.work / "peer.so", fork=False)
 
-    def peer_files(self) -> list[Path]:
-        files = [self.work / f"{kind}.gguf" for kind in self.options.types]
-        if missing := [file for file in files if not file.exists()]:
+    def peer_files(self, types: list[str]) -> dict[str, Path]:
+        files = {kind: self.work / f"{kind}.gguf" for kind in types}
+        if missing := [file for file in files.values() if not file.exists()]:
             model, floats = self.judge.model, self.options.gguf or self.work / "float.gguf"
             texts = [ids for kind in self.judge.samples("tune").values() for ids, _ in kind]
             weights = peer.renamed(model, importance(model, texts))
@@ -90,7 +92,7 @@ class Ladder:
                 )
                 file.with_suffix(".partial").rename(file)
             (self.work / "float.gguf").unlink(missing_ok=True)
-        return sorted(files, key=lambda file: file.stat().st_size)
+        return files
 
     def peer_scores(self, file: Path, cache_type: str = "F16") -> Scores:
         model = cache(lambda: peer.LlamaCpp(self.library, file, repack=False))
@@ -143,20 +145,26 @@ def main() -> None:
         metavar="TYPE",
     )
     add("--gguf", type=Path, help="the model as llama.cpp's converter writes it")
-    add("--default", metavar="TYPE", help="also put `default` beside this type with a Q4_0 cache")
+    add(
+        "--default",
+        choices=peer.TYPES,
+        metavar="TYPE",
+        help="also put `default` beside this type with a Q4_0 cache",
+    )
     add("--part", default="test", choices=PARTS)
     add("--windows", type=int, default=4, help="of each kind")
     add("--seq-len", type=int, default=512)
     options = parser.parse_args()
-    if options.default and (options.gguf or options.default not in options.types):
-        parser.error("--default must be one of --types, and does not go with --gguf")
+    if options.default and options.gguf:
+        parser.error("--default does not go with --gguf")
     ladder, name, rows = Ladder(options), Path(options.model).name, []
-    for file in ladder.peer_files():
+    files = ladder.peer_files(options.types + ([options.default] if options.default else []))
+    for file in map(files.get, options.types):
         output = ladder.our_model(file.stem, "--size", file.stat().st_size)
         rows += _compared(ladder, file, output, "CoQuant at that size", "F16")
-        if file.stem == options.default:
-            output = ladder.our_model("no-flags")
-            rows += _compared(ladder, file, output, "CoQuant's `default`", "Q4_0")
+    if options.default:
+        output = ladder.our_model(NO_FLAGS)
+        rows += _compared(ladder, files[options.default], output, "CoQuant's `default`", "Q4_0")
     if options.part == "tune":
         print(table(rows))
         return

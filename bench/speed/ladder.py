@@ -2,8 +2,7 @@
 
     python -m bench.speed.ladder WORK_FOLDER --name NAME --llama-cpp PREFIX
 
-If `bench.accuracy.experiments whole` has left `default` there, it is timed beside the type nearest
-its size.
+If `--default` was given there, that model is timed beside the type nearest its size.
 """
 
 import argparse
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import coquant  # isort: skip
 
+from bench.accuracy.ladder import NO_FLAGS
 from bench.lib.common import RESULTS, checkpoint_bytes, conditions, publish, spread, table
 from bench.lib.peers.llama_cpp import LlamaCpp, build
 from bench.lib.provenance import stored
@@ -36,15 +36,14 @@ def speeds(contenders: list[LlamaCpp | Checkpoint], rounds: int) -> dict[str, li
 
 def pairs(work: Path) -> list[tuple[Path, Path]]:
     """llama.cpp's files and our folders, by size."""
-    files = [file for file in work.glob("*.gguf") if stored(work, file.stem).is_dir()]
-    if not files:
+    files = sorted(work.glob("*.gguf"), key=lambda file: file.stat().st_size)
+    found = [(file, folder) for file in files if (folder := stored(work, file.stem)).is_dir()]
+    if size := checkpoint_bytes(default := stored(work, NO_FLAGS)):
+        found.append((min(files, key=lambda file: abs(file.stat().st_size - size)), default))
+    if not found:
         raise FileNotFoundError(
             f"{work} holds no pair of models; run bench.accuracy.ladder there first."
         )
-    files.sort(key=lambda file: file.stat().st_size)
-    found = [(file, stored(work, file.stem)) for file in files]
-    if size := checkpoint_bytes(default := stored(work, "default")):
-        found.append((min(files, key=lambda file: abs(file.stat().st_size - size)), default))
     return found
 
 
@@ -62,7 +61,7 @@ def main() -> None:
         bits = coquant.footprint(ours.model).block_bits_per_weight
         row = {
             "type": file.stem,
-            "ours": "at its size" if folder.name == file.stem else f"`{folder.name}`",
+            "ours": "at its size" if folder.name == file.stem else "`default`",
             "our bits per block weight": f"{bits:.2f}",
         }
         for task, (its, our) in speeds([peer, ours], options.rounds).items():
