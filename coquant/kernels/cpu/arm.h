@@ -39,6 +39,6 @@ using Sums = Ints;
 COQUANT_INLINE Sums dot(Sums sums, Ints a, Ints b) { return vdotq_s32(sums, (int8x16_t)a, (int8x16_t)b); }
 COQUANT_INLINE Ints finish(Sums sums) { return sums; }
 
-COQUANT_INLINE void prefetch_once(const void* address) { __builtin_prefetch(address); }
+COQUANT_INLINE void prefetch_stream(const uint8_t* position) { __builtin_prefetch(position + 4096); }
 
 }  // namespace coquant

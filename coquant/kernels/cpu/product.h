@@ -77,7 +77,7 @@ void multiply_tile(const Activations& x, int64_t token, Codes w, Ahead& wanted, 
       else
         COQUANT_UNROLL for (int r = 0; r < Tiles * Format::kRows; ++r) {
           const uint8_t* row = stored + r % Tiles * tile_bytes + r / Tiles * kRowBytes;
-          if constexpr (M == 1 && Tiles == 1) prefetch_once(row + 4096);
+          if constexpr (M == 1 && Tiles == 1) prefetch_stream(row);
           else __builtin_prefetch(row + 2048 / Tiles);
         }
       COQUANT_UNROLL for (int s = 0; s < Format::kSteps; ++s, quads += stride) {

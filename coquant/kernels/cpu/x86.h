@@ -132,16 +132,21 @@ COQUANT_INLINE Ints signed_dot(Ints a, Ints b) {
 }
 #endif
 
-// Asks for bytes that are read once. Keeping them out of the outer caches is faster on AMD's AVX-512
-// cores (Zen 5), and slower on its earlier ones (Zen 3).
-inline const bool kAmd = [] {
-  unsigned vendor = 0;
+// AMD's number for this CPU's family, or 0 for another maker's.
+inline const unsigned kAmdFamily = [] {
+  unsigned vendor = 0, version = 0, unused;
   __get_cpuid_max(0, &vendor);
-  return vendor == signature_AMD_ebx;
+  __get_cpuid(1, &version, &unused, &unused, &unused);
+  return vendor == signature_AMD_ebx ? (version >> 8 & 15) + (version >> 20 & 255) : 0;
 }();
-COQUANT_INLINE void prefetch_once(const void* address) {
-  if (kLanes == 16 && kAmd) __builtin_prefetch(address, 0, 0);
-  else __builtin_prefetch(address);
+
+// Asks for what follows `position` in a stream that is read once. Zen 4 is fastest with those bytes in
+// its second cache, Zen 5 with them kept out of the outer caches, and Zen 3 with a plain prefetch.
+COQUANT_INLINE void prefetch_stream(const uint8_t* position) {
+  constexpr unsigned kZen4 = 25;  // Zen 3 has that number too, and no AVX-512.
+  if (kLanes < 16 || kAmdFamily < kZen4) __builtin_prefetch(position + 4096);
+  else if (kAmdFamily == kZen4) __builtin_prefetch(position + 8192, 0, 2);
+  else __builtin_prefetch(position + 4096, 0, 0);
 }
 
 }  // namespace coquant
