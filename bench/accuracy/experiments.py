@@ -7,6 +7,7 @@ One of the paper's models on WikiText gets the paper's protocol, and its figures
 
 import argparse
 import statistics
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -112,11 +113,13 @@ def whole(study: Study) -> Rows:
 
 def objectives(study: Study) -> Rows:
     """The paper's recipe under each objective. Several figures in a cell are seeds."""
-    return {
-        "joint": _row(study, "paper", study.options.seeds),
-        "activation": _row(study, "resq", study.options.seeds),
-        "weight": _row(study, "paper", study.options.seeds, objective="weight"),
+    row = partial(_row, study, seeds=study.options.seeds)
+    rows = {
+        "joint": partial(row, "paper"),
+        "activation": partial(row, "resq"),
+        "weight": partial(row, "paper", objective="weight"),
     }
+    return {name: rows[name]() for name in _chosen(study, *rows)}
 
 
 def bits(study: Study) -> Rows:
@@ -247,7 +250,7 @@ def main() -> None:
     add("--other", help="text of another kind, for `transfer`")
     add("--other-column")
     add("--tasks", nargs="*", help="as for `coquant eval`")
-    add("--methods", nargs="+", metavar="METHOD", help="for `main`, `bits` and `layers`")
+    add("--methods", nargs="+", metavar="ROW", help="of `main`, `objectives`, `bits` or `layers`")
     add("--tasks-for", nargs="+", metavar="METHOD", help="default: all methods")
     add("--device", default="cpu")
     add("--seeds", type=int, default=3)

@@ -1,6 +1,7 @@
 """Judges a model by its KL from the float model, on each kind of text."""
 
 import hashlib
+import math
 import statistics
 from collections.abc import Callable
 from functools import cached_property
@@ -28,7 +29,11 @@ class Sample(NamedTuple):
 
 class Score(NamedTuple):
     kl: float
-    stderr: float  # over the samples
+    stderr: float  # over the samples, and NaN if there is only one
+
+    def __str__(self) -> str:
+        error = "" if math.isnan(self.stderr) else f" ± {self.stderr:.4f}"
+        return f"{self.kl:.4f}{error}"
 
 
 Scores = dict[str, Score]  # by kind of text
@@ -115,7 +120,7 @@ def mean_kl(scores: Scores) -> float:
 
 
 def scores_row(label: str, size: int, scores: Scores) -> Row:
-    kinds = {kind: f"{kl:.4f} ± {error:.4f}" for kind, (kl, error) in scores.items()}
+    kinds = {kind: str(score) for kind, score in scores.items()}
     return {"": label, "MB": f"{size / 1e6:.1f}", **kinds, "mean": f"{mean_kl(scores):.4f}"}
 
 
