@@ -50,12 +50,16 @@ class Calibration:
     around: frozenset[nn.Module] = frozenset()  # a SentenceTransformer's own, which stay in float
 
     @cached_property
-    def all_batches(self) -> list[Batch]:
-        """With the model's own text beside the data. It is written when it is first needed."""
+    def added(self) -> list[Batch]:
+        """The model's own text beside the data. It is written when it is first needed."""
         if self.own_text is None or self.is_sampled:
-            return self.batches
+            return []
         with threads_that_sleep():
-            return self.batches + self.own_text.beside(self.batches)
+            return self.own_text.beside(self.batches)
+
+    @property
+    def all_batches(self) -> list[Batch]:
+        return self.batches + self.added
 
     @cached_property
     def tokens(self) -> int:

@@ -51,7 +51,7 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
         processes: ProcessGroup = ALONE,
     ) -> None:
         self.model, self.structure = calibration.model, calibration.structure
-        self.recipe = recipe
+        self.calibration, self.recipe = calibration, recipe
         self.processes = processes
         self.device = device or execution_device(self.model)
         self.ends = [name for name in (self.structure.head, *self.structure.embeddings) if name]
@@ -61,7 +61,7 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
             example = self.batches[0].example()
             self.runner = plan_runner(self.model, self.structure, self.device, example)
         folder = calibration.measurements
-        self.reuse = folder and Reuse(folder, self.runner, self.batches, recipe, processes.is_main)
+        self.reuse = folder and Reuse(folder, self.runner, calibration, recipe, processes.is_main)
 
     @property
     @abstractmethod
@@ -137,7 +137,7 @@ class Loop(ABC, Generic[AnyPlan, Solved]):
         with self._calibrating():
             if self.reuse:
                 return self.reuse.sensitivities(store)
-            return measure_sensitivities(self.runner, self.batches, self.recipe, store)
+            return measure_sensitivities(self.runner, self.calibration, self.recipe, store)
 
     def _moments(self, stage: int, measure: Callable[[], BlockStatistics]) -> BlockStatistics:
         return self.reuse.moments(stage, measure) if self.reuse else measure()

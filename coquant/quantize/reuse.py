@@ -7,23 +7,29 @@ import torch
 
 from coquant.quantize.budget.candidates import Sensitivities
 from coquant.quantize.budget.sensitivity import measure_sensitivities, needs_sensitivities
+from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.observer import BlockStatistics
 from coquant.quantize.capture.runner import BlockRunner
 from coquant.quantize.measurements import Measurements, read, write
 from coquant.recipes import Recipe
-from coquant.structure.parts import Batch
 
 _CPU = torch.device("cpu")
 
 
 class Reuse:
     def __init__(
-        self, folder: Path, runner: BlockRunner, batches: list[Batch], recipe: Recipe, writes: bool
+        self,
+        folder: Path,
+        runner: BlockRunner,
+        calibration: Calibration,
+        recipe: Recipe,
+        writes: bool,
     ) -> None:
-        self.runner, self.batches, self.recipe = runner, batches, recipe
+        self.runner, self.calibration, self.recipe = runner, calibration, recipe
         structure = runner.structure
-        self.kept = Measurements(folder, runner.model, batches, repr(structure))
+        texts = calibration.all_batches, len(calibration.added)
+        self.kept = Measurements(folder, runner.model, texts, repr(structure))
         stages = len(structure.blocks) + bool(structure.head and recipe.head_bits)
         self._moments = [self.kept.path("moments", d, recipe.weigh_sink) for d in range(stages)]
         # A block's moments need every earlier block to have run, so it is all of them or none.
@@ -59,7 +65,7 @@ class Reuse:
             for depth, path in enumerate(curvatures):
                 store.keep_curvatures(depth, read(path, _CPU))
             return read(summary, _CPU)
-        found = measure_sensitivities(self.runner, self.batches, recipe, store)
+        found = measure_sensitivities(self.runner, self.calibration, recipe, store)
         for depth, path in enumerate(curvatures):
             write(path, store.curvatures(depth, _CPU))
         write(summary, found)

@@ -9,6 +9,8 @@ from tokenizers import processors
 import coquant
 from coquant.data.cues import CHAT, CODE, KINDS, MATHEMATICS, PROSE
 from coquant.data.sampling import sample_held_out, sample_windows
+from coquant.quantize.budget.sensitivity import short_batches
+from coquant.structure.parts import Batch
 from helpers import tiny, tokens
 
 
@@ -62,6 +64,29 @@ def test_data_that_repeats_itself_is_made_up_to_the_samples(llama, tokenizer):
             llama, tokens(1, 32).repeat(8, 1), tokenizer=tokenizer, samples=8, seq_len=32
         )
     assert count(calibration.all_batches) == (8 + 7) * 32
+
+
+@pytest.mark.parametrize(
+    "given, added, expected",
+    [
+        (32, 16, (2, 14)),
+        (2, 30, (2, 14)),
+        (1, 31, (1, 14)),
+        (40, 8, (8, 8)),  # the data makes up for what the model did not write
+        (47, 0, (16, 0)),
+    ],
+)
+def test_the_backward_pass_mostly_takes_the_models_own_text(given, added, expected):
+    """Each row is known by its first token."""
+    rows = tokens(given + added, 512)
+    rows[:, 0] = torch.arange(len(rows))
+    batches = [Batch.of_tokens(row[None]) for row in rows]
+    chosen = short_batches(batches[:given], batches[given:])
+    numbers = torch.cat([batch.tokens[:, 0] for batch in chosen])
+    assert (int((numbers < given).sum()), int((numbers >= given).sum())) == expected
+    assert len(numbers.unique()) == len(numbers)
+    # Kinds of text lie in order, so the choice must reach the last kind too.
+    assert numbers.max() >= len(rows) - 3
 
 
 def test_refusing_own_text_needs_data(llama):

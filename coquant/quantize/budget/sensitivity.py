@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from coquant._compat.pytorch import tree_map_only
+from coquant.data.batches import sequences_of
 from coquant.data.sampling import draw
 from coquant.kernels.int8_rows import Int8Weight, int8_pays
 from coquant.models.copies import copy_tree
@@ -20,6 +21,7 @@ from coquant.models.int8_linears import int8_linears
 from coquant.models.offload import stored
 from coquant.quantize.budget.candidates import Sensitivities, end_sites, reflector_ranks
 from coquant.quantize.budget.gradient_hooks import GradientHooks
+from coquant.quantize.calibration import Calibration
 from coquant.quantize.capture.hidden import HiddenStates
 from coquant.quantize.capture.moments import Moments
 from coquant.quantize.capture.runner import BlockRunner, States
@@ -37,6 +39,7 @@ from coquant.system.allocator import return_free_memory
 TOKENS, LENGTH = 1024, 128  # of a batch, and the least that is measured
 MOST_TOKENS = 4096  # beyond the least, a quarter of the calibration's, in sequences twice as long
 SOURCE_POSITIONS = 4096  # of an encoder-decoder's inputs, whose sequences cannot be cut
+_DATA_SHARE = 1 / 8  # of those tokens, where the model has added enough text of its own
 _WIDEST_CURVATURE = 512
 _HEAD_ROWS = 4096  # that are multiplied at once
 _FEWEST_ROWS = 16
@@ -48,14 +51,15 @@ Gradients = dict[int, list[Tensor]]  # by depth, for each tensor of its state th
 
 
 def measure_sensitivities(
-    runner: BlockRunner, batches: list[Batch], recipe: Recipe, store: HiddenStates
+    runner: BlockRunner, calibration: Calibration, recipe: Recipe, store: HiddenStates
 ) -> Sensitivities:
     """Each block's curvatures go to the store. An encoder's loss is its outputs' error."""
     has_loss = runner.skips and (runner.structure.head or not is_decoder(runner.model))
-    chosen = _short_batches(batches) if has_loss else []
+    chosen = short_batches(calibration.batches, calibration.added) if has_loss else []
     if not (chosen and needs_sensitivities(recipe)):
         return Sensitivities()
-    tokens = sum(batch.written.numel() for batch in batches if batch.written is not None)
+    written = (batch.written for batch in calibration.all_batches)
+    tokens = sum(ids.numel() for ids in written if ids is not None)
     return replace(_BackwardPass(runner, chosen, recipe, store).run(), tokens=tokens)
 
 
@@ -74,23 +78,38 @@ def curvature_rank(site: Site, recipe: Recipe) -> int:
     )
 
 
-def _short_batches(batches: list[Batch]) -> list[Batch]:
-    """The starts of some sequences, or nothing if there is too little to judge by."""
-    if batches[0].written_key != "input_ids":
-        return _pairs(batches)
-    if whole := [batch for batch in batches if not batch.is_text]:  # images cannot be cut
-        text = [batch for batch in batches if batch.is_text]
-        return whole[:: min(4, -(-len(whole) // 4))] + (_short_batches(text) if text else [])
-    rows = [row for batch in batches if batch.tokens is not None for row in batch.tokens]
-    if not rows:
+def short_batches(given: list[Batch], added: list[Batch]) -> list[Batch]:
+    """The starts of some sequences, or nothing if there is too little to judge by.
+
+    Most come from the model's own text, `added`, as far as it goes. A language that the model knows
+    poorly costs it the most, so a large share of such data would draw the bits away from the rest.
+    """
+    if given[0].written_key != "input_ids":
+        return _pairs(given)
+    whole = [batch for batch in given if not batch.is_text]  # images cannot be cut
+    starts = _starts([batch for batch in given if batch.is_text], added)
+    return (whole[:: min(4, -(-len(whole) // 4))] if whole else []) + starts
+
+
+def _starts(given: list[Batch], added: list[Batch]) -> list[Batch]:
+    given_rows, own_rows = sequences_of(given), sequences_of(added)
+    if not (rows := given_rows + own_rows):
         return []
     tokens = weighed_tokens(sum(map(len, rows)))
     length = min(LENGTH * (1 + (tokens == MOST_TOKENS)), len(rows[len(rows) // 2]))
-    rows = [row[:length] for row in rows if len(row) >= length]
-    rows = rows[:: max(1, len(rows) * length // tokens)][: tokens // length]
+    count = tokens // length
+    rows = _spread(own_rows, count - round(count * _DATA_SHARE), length)
+    rows = _spread(given_rows, count - len(rows), length) + rows
     if len(rows) * (length - 1) < LENGTH - 1 or len(torch.cat(rows).unique()) < _FEWEST_KINDS:
         return []
     return [Batch.of_tokens(ids) for ids in torch.stack(rows).split(TOKENS // length)]
+
+
+def _spread(rows: list[Tensor], count: int, length: int) -> list[Tensor]:
+    """The first `length` tokens of at most `count` rows, which are evenly spread."""
+    starts = [row[:length] for row in rows if len(row) >= length]
+    count = min(count, len(starts))
+    return [starts[index * len(starts) // count] for index in range(count)]
 
 
 def _pairs(batches: list[Batch]) -> list[Batch]:
