@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from coquant._compat.pytorch import tree_map_only
 from coquant.data.batches import sequences_of
 from coquant.data.sampling import draw
+from coquant.data.text import spread_windows
 from coquant.kernels.int8_rows import Int8Weight, int8_pays
 from coquant.models.copies import copy_tree
 from coquant.models.int8_linears import int8_linears
@@ -108,8 +109,7 @@ def _starts(given: list[Batch], added: list[Batch]) -> list[Batch]:
 def _spread(rows: list[Tensor], count: int, length: int) -> list[Tensor]:
     """The first `length` tokens of at most `count` rows, which are evenly spread."""
     starts = [row[:length] for row in rows if len(row) >= length]
-    count = min(count, len(starts))
-    return [starts[index * len(starts) // count] for index in range(count)]
+    return spread_windows(torch.cat(starts), count, length) if starts else []
 
 
 def _pairs(batches: list[Batch]) -> list[Batch]:
