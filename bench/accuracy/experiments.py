@@ -7,7 +7,6 @@ One of the paper's models on WikiText gets the paper's protocol, and its figures
 
 import argparse
 import statistics
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -113,13 +112,15 @@ def whole(study: Study) -> Rows:
 
 def objectives(study: Study) -> Rows:
     """The paper's recipe under each objective. Several figures in a cell are seeds."""
-    row = partial(_row, study, seeds=study.options.seeds)
-    rows = {
-        "joint": partial(row, "paper"),
-        "activation": partial(row, "resq"),
-        "weight": partial(row, "paper", objective="weight"),
+    settings: dict[str, dict[str, Any]] = {
+        "joint": {"recipe": "paper"},
+        "activation": {"recipe": "resq"},
+        "weight": {"recipe": "paper", "objective": "weight"},
     }
-    return {name: rows[name]() for name in _chosen(study, *rows)}
+    return {
+        name: _row(study, seeds=study.options.seeds, **settings[name])
+        for name in _chosen(study, *settings)
+    }
 
 
 def bits(study: Study) -> Rows:
